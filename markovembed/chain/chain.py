@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -118,6 +119,27 @@ class Chain(Tabular):
         'sparse'
         """
         return self._renew(Chain.__new__(Chain), self.matrix, self.continuous, method)
+
+    def start_from(self, guess: Any) -> None:
+        """Let iteration start from a rough stationary law, or from that of a chain solved earlier.
+
+        The states must be the same and in the same order. The guess saves time, and the answer
+        has the same accuracy however poor it is. Call this before asking for anything.
+
+        >>> earlier = Chain([[0.9, 0.1], [0.5, 0.5]])
+        >>> chain = Chain([[0.8, 0.2], [0.5, 0.5]])
+        >>> chain.start_from(earlier)
+        >>> chain.stationary.round(4)
+        array([0.7143, 0.2857])
+        """
+        if isinstance(guess, Chain):
+            if guess._structure.describes(self.matrix):
+                self._structure = guess._structure
+            guess = guess._laws_within_classes
+        law = self._index.vectors("The guess", guess)
+        if law.ndim != 1 or law.min() < 0:
+            raise ParameterError("The guess must be one number for each state, none below 0.")
+        self._setup = replace(self._setup, guess=law)
 
     def _renew(self, chain: Any, matrix: sparse.csr_array, continuous: bool, method: str) -> Any:
         """Fill a blank chain with this one's states, start, labels and rewards, and a matrix."""
@@ -330,18 +352,23 @@ class Chain(Tabular):
             return np.bincount(self.labels[rewards], minlength=self.size).astype(float)
         return self._index.vectors("The reward", rewards)
 
-    def poisson(self, rewards: Any) -> tuple[np.ndarray, np.ndarray]:
+    def poisson(self, rewards: Any, *, guess: Any = None) -> tuple[np.ndarray, np.ndarray]:
         """Return the gain g and the bias h of a reward r, or of each column of rewards.
 
         Both have the shape of r. The gain is the long-run average from each state. The bias solves
         (I - P) h = r - g, or -Q h = r - g, and its long-run average is 0 from every state.
+        Iteration starts from `guess`, such as the bias of a similar chain, if there is one.
 
         >>> Chain([[0.75, 0.25], [0.25, 0.75]]).poisson([0, 1])
         (array([0.5, 0.5]), array([-1.,  1.]))
         """
         given = self._rewards(rewards)
         values = given.reshape(self.size, -1)
-        gain, bias = self._recurrent_poisson(values)
+        if guess is not None:
+            guess = self._index.vectors("The guess", guess).reshape(self.size, -1)
+            if guess.shape != values.shape:
+                raise ParameterError("The guess must have as many columns as the reward.")
+        gain, bias = self._recurrent_poisson(values, guess)
         if len(transient := self.transient):
             leaving = self.matrix[transient]
             if self._structure.closed_count == 1:
@@ -355,8 +382,10 @@ class Chain(Tabular):
             bias[transient] = deviation.finite(self._absorption.right(collected))
         return gain.reshape(given.shape), bias.reshape(given.shape)
 
-    def _recurrent_poisson(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        gain, bias = deviation.on_classes(self._equilibrium, self._structure, values)
+    def _recurrent_poisson(
+        self, values: np.ndarray, guess: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        gain, bias = deviation.on_classes(self._equilibrium, self._structure, values, guess)
         deviation.check_differences(self.matrix, self._laws_within_classes, bias, self._ledger)
         return gain, bias
 

@@ -30,19 +30,28 @@ _MOST_PYTHON_WORK = 1e8  # a minute or two
 _Result = TypeVar("_Result")
 
 
+def rows_of(array: np.ndarray | None, states: np.ndarray) -> np.ndarray | None:
+    """Take the rows of sorted states, without a copy if they are all there are."""
+    return array if array is None or len(states) == len(array) else array[states]
+
+
 @dataclass(frozen=True)
 class Setup:
-    """What every solve of one chain shares. `coordinates` has a row for each state, if known."""
+    """What every solve of one chain shares.
+
+    `coordinates` has a row for each state, and `guess` is roughly the stationary law, if known.
+    """
 
     method: str
     ledger: Ledger
     coordinates: np.ndarray | None = None
+    guess: np.ndarray | None = None
 
     def on(self, states: np.ndarray) -> "Setup":
         """Return the setup for a sorted subset of the states."""
-        if self.coordinates is None or len(states) == len(self.coordinates):
-            return self
-        return replace(self, coordinates=self.coordinates[states])
+        return replace(
+            self, coordinates=rows_of(self.coordinates, states), guess=rows_of(self.guess, states)
+        )
 
     def countdown(self, matrix: sparse.csr_array) -> np.ndarray | None:
         """Return an order that follows a countdown among the coordinates, if there is one."""

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from markovembed.chain.accuracy import Ledger
+from markovembed.chain.choice import rows_of
 from markovembed.chain.inputs import entry_rows
 from markovembed.chain.solvers import EPSILON, Equilibrium, Passage, heaviest
 from markovembed.chain.structure import Structure
@@ -22,7 +23,10 @@ def finite(bias: np.ndarray) -> np.ndarray:
 
 
 def on_classes(
-    equilibrium: Equilibrium, structure: Structure, values: np.ndarray
+    equilibrium: Equilibrium,
+    structure: Structure,
+    values: np.ndarray,
+    guess: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the gain and the bias of each column on the closed classes, and 0 elsewhere."""
     states, class_of, law = structure.recurrent, structure.class_of, equilibrium.law
@@ -32,7 +36,7 @@ def on_classes(
     centred = values[states] - base[class_of]
     excess = average @ centred
     centred -= excess[class_of]
-    found = finite(equilibrium.bias(centred))
+    found = finite(equilibrium.bias(centred, rows_of(guess, states)))
     gain, bias = np.zeros(values.shape), np.zeros(values.shape)
     gain[states] = (base + excess)[class_of]
     bias[states] = found - (average @ found)[class_of]

@@ -14,7 +14,7 @@ DIGITS = -math.log10(TOLERANCE)
 # The largest flow is kept near TOP, so that every ratio that a double can hold is above LEAST.
 TOP, LEAST = 1e80, 1e-255
 
-_MOST_CYCLES = 800
+_FEWEST_CYCLES, _MOST_CYCLES = 4, 800
 _SAFETY = 2.0
 _STALE = 30.0  # groups are formed again once ratios of flows have moved by this factor
 # The next is tried when one stalls.
@@ -34,7 +34,8 @@ class _Watch:
         amplification = max(amplification, self._amplification)
         if change < 1e-4:
             self._amplification = amplification
-        return _SAFETY * amplification * change
+        # From a good guess the change is small at once, before the amplification is known.
+        return _SAFETY * amplification * change if self.cycles >= _FEWEST_CYCLES else 1.0
 
     def restart(self) -> None:
         self._best, self._since = math.inf, 0
@@ -119,6 +120,7 @@ class PoissonIteration:
     ) -> tuple[float, float]:
         """Find h in place, for b of size about 1. Return its relative error and its residual."""
         watch = _Watch(advance)
+        h -= h[self._root]
         for tactic in _TACTICS:
             error, residual = self._settle(b, h, watch, tactic)
             if error <= 10 * TOLERANCE:

@@ -31,13 +31,18 @@ def _vouch(what: str, size: int, error: float, residual: float, ledger: Ledger) 
 class _Balance:
     """The stationary flow out of each state of an irreducible chain, each to relative accuracy."""
 
-    def __init__(self, matrix: sparse.csr_array, ledger: Ledger) -> None:
+    def __init__(
+        self, matrix: sparse.csr_array, ledger: Ledger, guess: np.ndarray | None = None
+    ) -> None:
         self._outward, self._ledger = as_graph(matrix), ledger
         size = matrix.shape[0]
         self.outflow, self.flows = np.empty(size), np.full(size, TOP)
         self._top = Level(kernels.jumps_into(self._outward, self.outflow), np.ones(size))
         if not (self.outflow.min() > 1e-300 and self.outflow.max() < 1e300):
             raise AccuracyError(f"Iteration cannot hold rates beyond 1e±300. {_REMEDY}")
+        if guess is not None and guess.max() > 0:
+            flows = guess / guess.max() * self.outflow
+            self.flows = np.maximum(flows / flows.max() * TOP, kernels.FLOOR)
         with np.errstate(all="ignore"), task("Solving for the law", DIGITS) as advance:
             _vouch("the law", size, *balance(self._top, self.flows, advance), ledger)
 
@@ -51,13 +56,15 @@ class _Balance:
     def _poisson(self) -> PoissonIteration:
         return PoissonIteration(self._top, self.flows, self._outward, self.outflow, self.law)
 
-    def iterated_bias(self, centred: np.ndarray) -> np.ndarray:
+    def iterated_bias(self, centred: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
         """Solve the Poisson equation for each column, up to a constant."""
         bias = np.zeros(centred.shape, order="F")
         columns = np.flatnonzero(centred.any(axis=0))
         with np.errstate(all="ignore"), task("Solving for the bias", DIGITS * len(columns)) as tell:
             for column in columns:
                 scale = np.abs(centred[:, column]).max()
+                if guess is not None:
+                    bias[:, column] = guess[:, column] / scale
                 found = self._poisson.solve(centred[:, column] / scale, bias[:, column], tell)
                 _vouch("the Poisson equation", len(bias), *found, self._ledger)
                 bias[:, column] *= scale
@@ -67,8 +74,10 @@ class _Balance:
 class MultilevelClass(_Balance):
     """The stationary law of an irreducible chain, and its Poisson equation."""
 
-    def __init__(self, matrix: sparse.csr_array, ledger: Ledger) -> None:
-        super().__init__(matrix, ledger)
+    def __init__(
+        self, matrix: sparse.csr_array, ledger: Ledger, guess: np.ndarray | None = None
+    ) -> None:
+        super().__init__(matrix, ledger, guess)
         self._matrix = matrix
         self._require_one_well()
         self._bound_the_floor()
@@ -100,10 +109,10 @@ class MultilevelClass(_Balance):
         inner = submatrix(self._matrix, states)
         return MultilevelPassage(inner, exit_rates(self._matrix, states), self._ledger)
 
-    def bias(self, centred: np.ndarray) -> np.ndarray:
+    def bias(self, centred: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
         """Solve the Poisson equation for each column, up to a constant."""
         try:
-            return self.iterated_bias(centred)
+            return self.iterated_bias(centred, guess)
         except AccuracyError:
             bias = np.zeros(centred.shape)
             rest = np.delete(np.arange(len(bias)), np.argmax(self.law))

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from markovembed.chain import extended_range
 from markovembed.chain.accuracy import Ledger
-from markovembed.chain.choice import LARGE_CLASS, Attempts, Setup, factor, plan
+from markovembed.chain.choice import LARGE_CLASS, Attempts, Setup, factor, plan, rows_of
 from markovembed.chain.inputs import off_diagonal
 from markovembed.chain.structure import submatrix
 
@@ -127,7 +127,7 @@ class _EliminatedClasses:
         exits = (self._rates @ is_pin)[self._rest]
         self._factors = factor(self._inner, exits, self._method, self._setup.on(self._rest))
 
-    def bias(self, centred: np.ndarray) -> np.ndarray:
+    def bias(self, centred: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
         """Solve the Poisson equation for each column, up to a constant on each class."""
         # Rounding grows with the time to reach the fixed state, so that must be a likely one.
         best = heaviest(self.law, self._class_of)
@@ -153,7 +153,7 @@ def _class_solver(matrix: sparse.csr_array, numbers: np.ndarray, setup: Setup) -
             return _EliminatedClasses(matrix, class_of, method, setup)
         from markovembed.chain.multilevel import MultilevelClass
 
-        return MultilevelClass(matrix, setup.ledger)
+        return MultilevelClass(matrix, setup.ledger, setup.guess)
 
     return Attempts(methods, build)
 
@@ -180,9 +180,10 @@ class Equilibrium:
             self.law[states] = attempts.run(attrgetter("law"))
             self._parts.append((states, attempts))
 
-    def bias(self, centred: np.ndarray) -> np.ndarray:
+    def bias(self, centred: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
         """Solve the Poisson equation for each column, up to a constant on each class."""
         bias = np.zeros(centred.shape)
         for states, attempts in self._parts:
-            bias[states] = attempts.run(methodcaller("bias", centred[states]))
+            job = methodcaller("bias", centred[states], rows_of(guess, states))
+            bias[states] = attempts.run(job)
         return bias

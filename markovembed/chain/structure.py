@@ -69,6 +69,13 @@ class Structure:
         # The closed class of each recurrent state.
         self.class_of = (np.cumsum(closed, dtype=np.int32) - 1)[labels[is_recurrent]]
 
+    def describes(self, matrix: sparse.csr_array) -> bool:
+        """Say whether a matrix has the same pattern, and so the same structure."""
+        own = self._matrix
+        return np.array_equal(own.indptr, matrix.indptr) and np.array_equal(
+            own.indices, matrix.indices
+        )
+
     @cached_property
     def periods(self) -> np.ndarray:
         """The period of each closed class in discrete time."""

@@ -21,6 +21,28 @@ def test_every_probability_is_within_the_estimate(case):
     assert not chain.warnings
 
 
+@pytest.mark.parametrize("case", ["coupling 1e-12", "two wells", "steep tails"])
+def test_a_misleading_guess_does_no_harm(case):
+    matrix, continuous, law = CASES[case](14)
+    half = np.arange(len(law)) < len(law) / 2
+    for guess in (law, law * np.where(half, 1 + 1e-7, 1), law * half, law[::-1]):
+        chain = Chain(matrix, continuous=continuous, method="multilevel")
+        chain.start_from(guess)
+        assert_allclose(chain.stationary, law, rtol=1e-10)
+
+
+def test_a_solve_may_start_from_the_last():
+    reward = np.arange(14**3) % 14
+    earlier = Chain(walk((14,) * 3, (0.9, 1.0, 0.7))[0], continuous=True, method="multilevel")
+    rates, law = walk((14,) * 3, (0.9, 1.0, 0.71))
+    chain = Chain(rates, continuous=True, method="multilevel")
+    chain.start_from(earlier)
+    assert_allclose(chain.stationary, law, rtol=1e-10)
+    expected = chain.poisson(reward)[1]
+    for guess in (earlier.poisson(reward)[1], 1e60 * np.cos(reward)):
+        assert_allclose(chain.poisson(reward, guess=guess)[1], expected, atol=1e-7)
+
+
 @pytest.mark.slow
 def test_deep_wells_settle_on_many_levels():
     matrix, _, law = CASES["two wells"](48)
