@@ -60,6 +60,11 @@ class NetworkView:
             self._stability.start(lambda: [stability(network)])
         self._check_run()
 
+    def renamed(self, table: str, old: str, new: str) -> None:
+        """Tell the questions that one of the "stations" or "classes" has a new name."""
+        for question in self._questions:
+            question.renamed(table, old, new)
+
     def _check_run(self) -> None:
         subject = self._subject
         try:

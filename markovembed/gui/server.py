@@ -43,7 +43,7 @@ def _serve_on(listener: socket.socket, open_browser: bool) -> None:
 
     from markovembed.gui import jobs
     from markovembed.gui.guard import Guard
-    from markovembed.gui.page import build_page
+    from markovembed.gui.page import SCREENS, build_page
 
     port = listener.getsockname()[1]
     address = f"http://{_HOST}:{port}/"
@@ -55,7 +55,8 @@ def _serve_on(listener: socket.socket, open_browser: bool) -> None:
 
     site = FastAPI(openapi_url=None)  # its own documentation pages load from the internet
     site.add_middleware(Guard, port=port)
-    ui.page("/")(build_page)
+    for screen in SCREENS.values():
+        ui.page(screen.address, response_timeout=_PATIENCE_SECONDS)(build_page)
     app.on_startup(announce)
     ui.run_with(
         site,

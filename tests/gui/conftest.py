@@ -94,11 +94,13 @@ def browser():
         chromium.close()
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def window(browser):
+    """A browser that has kept nothing yet."""
     context = browser.new_context(viewport={"width": 1440, "height": 900}, reduced_motion="reduce")
     context.set_default_timeout(PATIENCE * 1000)
-    return context
+    yield context
+    context.close()
 
 
 @pytest.fixture
@@ -115,7 +117,7 @@ def page(window, server):
     page.on("console", lambda line: line.type == "error" and faults.append(line.text))
     logged = len(server.errors.read_text())
     page.goto(server.address)
-    page.wait_for_function("window.did_handshake")
+    page.wait_for_selector(".side")
     yield page
     page.close()
     assert faults == []
