@@ -15,7 +15,7 @@ from markovembed.simulation.controls.regression import (
     fit_jointly,
     fit_paired,
 )
-from markovembed.simulation.controls.scheme import PLAIN_SPANS, STRETCHES, Scheme, Sums
+from markovembed.simulation.controls.scheme import PLAIN_SPANS, STRETCHES, Fitting, Sums
 from markovembed.simulation.jackknife import Jackknife
 from markovembed.simulation.length import Length
 from markovembed.support.notices import Kind
@@ -31,7 +31,7 @@ _SATURATED = doubts.Doubt(
 
 
 def assess(
-    scheme: Scheme, batches: Batches, length: Length, confidence: float, count: int
+    scheme: Fitting, batches: Batches, length: Length, confidence: float, count: int
 ) -> Assessment:
     """Estimate the measures from the pieces of all runs, with the controls' weights fitted."""
     sums, lengths = Sums.of(batches, scheme.prior.shape[1]), batches.lengths
@@ -42,7 +42,7 @@ def assess(
         martingales = sums.changes - sums.controls
         fit = fit_jointly(sums.responses, sums.controls, martingales, scheme.prior, lengths, groups)
     reach = np.ptp(np.cumsum(sums.changes @ fit.weights, axis=0), axis=0)
-    unseen = _unseen_error(scheme, fit, reach, int(lengths.sum()))
+    unseen = _unseen_error(scheme, fit, reach, lengths.sum())
     sizes = np.abs(sums.responses).sum(0) + np.abs(sums.controls).sum(0) @ np.abs(fit.weights)
     values, slopes = scheme.shown(fit.values)
     involved = slopes != 0
@@ -59,7 +59,8 @@ def assess(
     proved = fit.exact & (unseen == 0)
     for doubt, flags in _signs(scheme, batches, length, fit, proved, groups):
         found.doubt(doubt, involved @ flags)
-    found.doubt(_SATURATED, involved @ (unseen > 0))
+    if unseen.any() and scheme.probes() is not None:
+        found.doubt(_SATURATED, involved @ (unseen > 0))
     rewards = Batches(sums.plain, lengths)
     allow_for_unseen(found, rewards, scheme.measures, confidence, rewards=reach == 0)
     return found
@@ -70,7 +71,7 @@ def _means(sums: np.ndarray, lengths: np.ndarray, groups: int) -> Jackknife:
     return Jackknife.of(totals / steps[:, None])
 
 
-def _unseen_error(scheme: Scheme, fit: Fit, reach: np.ndarray, steps: int) -> np.ndarray:
+def _unseen_error(scheme: Fitting, fit: Fit, reach: np.ndarray, steps: float) -> np.ndarray:
     """Allow for the states that a run missed, where the controls fitted the rest exactly.
 
     An exact fit may be an identity, as on M/M/1, or an accident of the states visited. Probes tell
@@ -79,7 +80,9 @@ def _unseen_error(scheme: Scheme, fit: Fit, reach: np.ndarray, steps: int) -> np
     """
     if not (fit.exact & fit.weights.any(axis=0)).any():
         return np.zeros(len(reach))
-    responses, controls, chances = scheme.probes()
+    if (probes := scheme.probes()) is None:
+        return 2 * reach / steps * fit.exact
+    responses, controls, chances = probes
     misfit = np.abs(responses + controls @ fit.weights - fit.values)
     noise = 1e-7 * (np.abs(responses) + np.abs(controls) @ np.abs(fit.weights) + abs(fit.values))
     expected = chances @ np.where(misfit > noise, misfit, 0)
@@ -89,7 +92,7 @@ def _unseen_error(scheme: Scheme, fit: Fit, reach: np.ndarray, steps: int) -> np
 
 
 def _signs(
-    scheme: Scheme, batches: Batches, length: Length, fit: Fit, proved: np.ndarray, groups: int
+    scheme: Fitting, batches: Batches, length: Length, fit: Fit, proved: np.ndarray, groups: int
 ) -> list[tuple[doubts.Doubt, np.ndarray]]:
     """Return each sign that the runs are too short, and the responses that show it."""
     sums, lengths = Sums.of(batches, len(proved)), batches.lengths
@@ -112,7 +115,7 @@ def _signs(
     return [(doubt, flags & plain.any(axis=(0, 1)) & ~proved) for doubt, flags in seen] + found
 
 
-def _require_centred_controls(scheme: Scheme, drifts: Jackknife) -> None:
+def _require_centred_controls(scheme: Fitting, drifts: Jackknife) -> None:
     """The drifts of an unstable model do not average to 0, and can cancel its growth exactly."""
     if (np.abs(drifts.values) > 5 * drifts.stderr).any() and not scheme.known_stable():
         raise UnstableError(
@@ -122,7 +125,7 @@ def _require_centred_controls(scheme: Scheme, drifts: Jackknife) -> None:
 
 
 def lengths_needed(
-    scheme: Scheme, runs: int, length: Length
+    scheme: Fitting, runs: int, length: Length
 ) -> list[tuple[doubts.Doubt, np.ndarray]]:
     """Runs share the steps that the model is known to need, but the pull of the start adds up."""
     found = []

@@ -1,7 +1,7 @@
 """Controls Ph - h for any model. Ph is exact: the step is replayed over all its paths."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -21,7 +21,7 @@ from markovembed.simulation.controls.functions import (
     far_states,
 )
 from markovembed.simulation.controls.path import ControlledPath
-from markovembed.simulation.controls.scheme import MAX_CONTROLS, STEPS_PER_CONTROL, Scheme
+from markovembed.simulation.controls.scheme import MAX_CONTROLS, STEPS_PER_CONTROL, Scheme, with_slopes
 from markovembed.simulation.path import Path
 from markovembed.simulation.steps.path import StepPath
 from markovembed.support import progress
@@ -100,15 +100,14 @@ class ModelScheme(Scheme):
     def shown(self, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         point, measures = self.point, self.point.model.measures
 
-        def derive(means: np.ndarray) -> np.ndarray:
-            values = dict(zip(measures, (means * point.scales).tolist()))
-            return np.array(list(point.derive(values).values()), dtype=float)
+        def derive(means: np.ndarray) -> Iterable[float]:
+            return point.derive(dict(zip(measures, (means * point.scales).tolist()))).values()
 
-        values, slopes = derive(means), np.zeros((len(self.names), len(means)))
+        if point.model.derived:
+            values, slopes = with_slopes(derive, means)
+        else:
+            values, slopes = np.array([*derive(means)]), np.zeros((len(self.names), len(means)))
         for k, name in enumerate(measures):
-            if point.model.derived and means[k]:
-                nudge = np.eye(len(means))[k] * means[k] * 1e-6
-                slopes[:, k] = (derive(means + nudge) - derive(means - nudge)) / (2 * nudge[k])
             if name in self.names:
                 slopes[self.names.index(name), k] = point.scales[k]
         return values, slopes

@@ -8,6 +8,8 @@ _COLLINEAR = 1e-13  # of the largest eigenvalue of the controls' correlations
 _CONSTANT = 1e-11  # spread of a column, relative to its size
 _TINY_RIDGE = 1e-12
 _EXACT = 1e-8  # spread of a residual, relative to that of its response
+_FEW_CONTROLS, _RIDGE_STEP = 32, 10.0
+_FITTING_PIECES, _PIECES_PER_CONTROL = 400, 8
 
 
 class Fit(NamedTuple):
@@ -18,6 +20,18 @@ class Fit(NamedTuple):
     freedom: np.ndarray  # the degrees of freedom of each
     weights: np.ndarray  # controls by responses: an estimate is the mean of response + controls·θ
     exact: np.ndarray  # whether the controls explained all that the run showed
+
+
+def fitting_pieces(controls: int) -> int:
+    """Return the number of short batches, over all runs, on which to fit so many weights."""
+    return max(_FITTING_PIECES, _PIECES_PER_CONTROL * controls)
+
+
+def fitting_cost(controls: int, responses: int) -> float:
+    """Return the counted cost of `fit_jointly`, in the unit of `selection`."""
+    ridges = min(responses, 3 if controls > _FEW_CONTROLS else responses)
+    products = fitting_pieces(controls) * controls * (30 + 0.2 * controls + 0.5 * responses)
+    return 3e5 + products + ridges * (1e5 + 150 * controls**2 + 0.6 * controls**3)
 
 
 def by_group(sums: np.ndarray, groups: int) -> np.ndarray:
@@ -98,13 +112,19 @@ def fit_jointly(
     others = gram - grams + _TINY_RIDGE * np.eye(rank + 1)
     slopes = np.empty((rank + 1, len(means)))
     shifts = np.empty((groups, len(means)))
-    for j, ridge in enumerate(unexplained):
-        slopes[:, j] = np.linalg.solve(gram + ridge * metric, design.T @ y[:, j])
-        residuals = (y[:, j] - design @ slopes[:, j]).reshape(groups, 1, -1)
-        scores = (residuals @ parts)[:, 0] + _TINY_RIDGE * slopes[:, j]
-        scores -= ridge * metric @ slopes[:, j] / groups
+    ridges = unexplained
+    if rank > _FEW_CONTROLS:  # each ridge costs a factorisation for each group, so they are shared
+        with np.errstate(divide="ignore"):
+            ridges = _RIDGE_STEP ** np.round(np.log(unexplained) / np.log(_RIDGE_STEP))
+        ridges[unexplained <= _EXACT**2] = 0
+    for ridge in np.unique(ridges):
+        own = ridges == ridge
+        slopes[:, own] = fitted = np.linalg.solve(gram + ridge * metric, design.T @ y[:, own])
+        residuals = (y[:, own] - design @ fitted).reshape(groups, -1, fitted.shape[1])
+        scores = parts.transpose(0, 2, 1) @ residuals + _TINY_RIDGE * fitted
+        scores -= ridge * metric @ fitted / groups
         leave_out = others + ridge * (1 - 1 / groups) * metric
-        shifts[:, j] = -np.linalg.solve(leave_out, scores[..., None])[..., 0] @ reading
+        shifts[:, own] = -reading @ np.linalg.solve(leave_out, scores)
     bias = (groups - 1) * shifts.mean(axis=0)
     deviations = (shifts.mean(axis=0) - shifts) * np.sqrt(1 - 1 / groups)
     return Fit(

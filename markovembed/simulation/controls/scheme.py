@@ -2,13 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from markovembed.errors import ParameterError, TooLargeError
+from markovembed.simulation.analysis import Statistic
 from markovembed.simulation.batches import BATCHES, Batches, pieces_per_run
+from markovembed.simulation.controls.regression import fitting_pieces
 from markovembed.simulation.path import Path
 
 BEST_QUADRATIC = "best quadratic"  # all of a network's quadratic controls, for exact figures
@@ -18,8 +20,6 @@ MAX_CONTROLS = 400
 STEPS_PER_CONTROL = 200  # a shorter run gets fewer controls
 STRETCHES = 80  # a run is cut into at least this many pieces, to see how long it remembers
 _BATCHES_WITH_CONTROLS = 20
-_FITTING_PIECES = 400
-_PIECES_PER_CONTROL = 8
 _MOST_NUMBERS = 10**8
 
 
@@ -38,22 +38,35 @@ class Sums(NamedTuple):
         controls, changes = np.hsplit(rest, 2)
         return cls(plain, expected, controls, changes)
 
+    @classmethod
+    def of_martingales(
+        cls, responses: np.ndarray, martingales: np.ndarray, ends: np.ndarray
+    ) -> "Sums":
+        """Take martingales as controls, and `ends`: h(end) - h(start) for some functions h.
 
-class Scheme(ABC):
-    """A choice of controls for the responses of one model."""
+        A batch's excess is a martingale less the change in the excess that is still to come. The
+        ends stand for that change. They add up to almost nothing, but without them short batches
+        give the wrong weights.
+        """
+        changes = np.hstack([np.zeros_like(martingales), ends])
+        return cls(responses, responses, np.hstack([martingales, ends]), changes)
+
+    def batches(self, lengths: np.ndarray, runs: int = 1) -> Batches:
+        """Return the batches that `of` reads."""
+        return Batches(np.hstack(self), lengths, runs)
+
+
+class Fitting(ABC):
+    """Some responses and their controls, as the fit and its doubts see them."""
 
     estimator: str
     title: str
     names: tuple[str, ...]  # the measures that results can show
-    labels: tuple[str, ...]  # each control's function h
-    rate: float | None
-    chunk: int  # steps that take well under a second
     prior: np.ndarray  # controls by responses: the weights before a run says anything
     paired: bool = False  # response j has control j alone
     relaxation: float = 0.0  # a number of steps that the model is known to remember
     enough: np.ndarray  # with a relaxation: the steps that each response is known to need
     exact: Collection[str] = ()  # the measures that are known without a run
-    warnings: tuple[str, ...] = ()
 
     @property
     def controls(self) -> int:
@@ -70,8 +83,7 @@ class Scheme(ABC):
         if not self.controls:
             return pieces_per_run(runs, batches)
         each = math.ceil(batches / runs)
-        wanted = max(_FITTING_PIECES, _PIECES_PER_CONTROL * self.controls)
-        wanted = STRETCHES if self.paired else wanted
+        wanted = STRETCHES if self.paired else fitting_pieces(self.controls)
         least = max(each, math.ceil(10 * self.controls / runs))
         if steps < least:
             raise ParameterError(
@@ -91,21 +103,74 @@ class Scheme(ABC):
         return dict(zip(self.names, self.shown(sums / steps)[0].tolist()))
 
     @abstractmethod
-    def path(self, seed: int = 0) -> Path:
-        """Start a run."""
-
-    @abstractmethod
     def shown(self, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the measures, and their derivatives (rows) in the responses' means per step."""
+
+    def probes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        """Return responses, controls and roughly the probability of states far from the start."""
+        return None
+
+    @abstractmethod
+    def known_stable(self) -> bool:
+        """Tell whether the model is known to have a long-run average."""
+
+
+class Martingales(Fitting):
+    """Controls whose mean is exactly 0, for any path and any `statistic` of its sums.
+
+    `controls` counts the martingales and the ends: see `Sums.of_martingales`.
+    """
+
+    def __init__(
+        self, statistic: Statistic, responses: int, controls: int, exact: Collection[str] = ()
+    ) -> None:
+        self.estimator, self.exact, self._statistic = "combined", exact, statistic
+        self.prior = np.zeros((controls, responses))
+        with np.errstate(all="ignore"):
+            self.names = tuple(statistic(np.ones(responses), 1.0))
+
+    def shown(self, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return with_slopes(lambda means: self._statistic(means, 1.0).values(), means)
+
+    def known_stable(self) -> bool:
+        return True  # or at least, a martingale has the mean 0 whether it is or not
+
+
+class Scheme(Fitting):
+    """A choice of controls for the responses of one model that is run by steps."""
+
+    labels: tuple[str, ...]  # each control's function h
+    rate: float | None
+    chunk: int  # steps that take well under a second
+    warnings: tuple[str, ...] = ()
+
+    @abstractmethod
+    def path(self, seed: int = 0) -> Path:
+        """Start a run."""
 
     @abstractmethod
     def functions(self, states: np.ndarray) -> np.ndarray:
         """Return each control's function h (columns) at each state."""
 
-    @abstractmethod
-    def probes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return responses, controls and roughly the probability of states far from the start."""
 
-    @abstractmethod
-    def known_stable(self) -> bool:
-        """Tell whether the model is known to have a long-run average."""
+def with_slopes(
+    function: Callable[[np.ndarray], Iterable[float]], means: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return some values, and their derivatives (rows) in those of the means that are not 0.
+
+    >>> with_slopes(lambda m: [m[0] / m[1]], np.array([6.0, 2.0]))[1].round(6).tolist()
+    [[0.5, -1.5]]
+    """
+
+    def at(means: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.array(list(function(means)), dtype=float)
+
+    values = at(means)
+    slopes = np.zeros((len(values), len(means)))
+    for k in np.flatnonzero(means):
+        nudge = np.zeros(len(means))
+        nudge[k] = means[k] * 1e-6
+        with np.errstate(invalid="ignore"):
+            slopes[:, k] = (at(means + nudge) - at(means - nudge)) / (2 * nudge[k])
+    return values, slopes
