@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
+from markovembed.simulation.choice import Choice
 from markovembed.simulation.controls.assess import assess
 from markovembed.simulation.controls.scheme import Martingales, Sums
-from markovembed.simulation.controls.selection import Choice, Family, Pilot, choose
+from markovembed.simulation.controls.selection import Family, Pilot, choose
 from markovembed.simulation.length import Length
 
 NOISE = np.random.default_rng(1).normal(size=(800, 4))

@@ -21,7 +21,12 @@ from markovembed.simulation.controls.functions import (
     far_states,
 )
 from markovembed.simulation.controls.path import ControlledPath
-from markovembed.simulation.controls.scheme import MAX_CONTROLS, STEPS_PER_CONTROL, Scheme, with_slopes
+from markovembed.simulation.controls.scheme import (
+    MAX_CONTROLS,
+    STEPS_PER_CONTROL,
+    Scheme,
+    with_slopes,
+)
 from markovembed.simulation.path import Path
 from markovembed.simulation.steps.path import StepPath
 from markovembed.support import progress

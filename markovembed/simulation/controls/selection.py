@@ -5,17 +5,16 @@ the work of a nanosecond on the machine on which the counts were calibrated.
 """
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
+from markovembed.simulation.choice import MOST_REDUCTION, Choice, typical
 from markovembed.simulation.controls.regression import centred, fitting_cost
-from markovembed.support.notices import listed
 
-MOST_REDUCTION = 1e6  # beyond this a measure is as good as exact, and must not outvote the others
 _LEAST_GAIN = 0.9  # that any one measure may be left with
 _MARGIN = 1.3  # over the plain run, since a pilot's figures are rough
 _NEARLY_BEST = 0.75
@@ -50,66 +49,6 @@ class Pilot(NamedTuple):
     changes: np.ndarray | None = None
     plain: np.ndarray | None = None
     unit: str = "steps"
-
-
-@dataclass(frozen=True)
-class Choice:
-    """The families of controls that the combined estimator kept, and what they gained.
-
-    `reduction` is the factor by which they cut the variance of a run of the same length, as a
-    geometric mean over the measures. `cost` is the run's counted work over that of a plain run,
-    with the pilot, the set-up and the fit. `pilot` is the pilot's length, in `unit`s. Drifts are
-    worked out at one step in `every`.
-
-    >>> choice = Choice(("quadratic",), ("fluid",), reduction=120.0, cost=3.0, pilot=50_000)
-    >>> choice.gain
-    40.0
-    >>> print(choice.note())  # doctest: +NORMALIZE_WHITESPACE
-    A pilot of 50,000 steps kept the quadratic controls, and dropped fluid. They cut the variance
-    about 120-fold for 3 times the work, a gain of 40 at equal time.
-    """
-
-    kept: tuple[str, ...]
-    dropped: tuple[str, ...] = ()
-    reduction: float = 1.0
-    cost: float = 1.0
-    pilot: float = 0
-    unit: str = "steps"
-    every: int = 1
-
-    @property
-    def gain(self) -> float:
-        """The reduction at equal time."""
-        return self.reduction / self.cost
-
-    def after(self, reductions: Iterable[float]) -> "Choice":
-        """Return this choice with the reductions that the run itself showed, if it showed any."""
-        seen = np.array(list(reductions), dtype=float)
-        return replace(self, reduction=_typical(seen)) if self.kept and len(seen) else self
-
-    def note(self) -> str:
-        """Return the sentences that go under a table."""
-        unit = "units of time" if self.unit == "time" else self.unit
-        who = f"A pilot of {self.pilot:,.15g} {unit}" if self.pilot else "With no pilot, the run"
-        if not self.kept:
-            tried = f" (it tried {listed(self.dropped, 10)})" if self.dropped and self.pilot else ""
-            return f"{who} found no controls that pay for their time{tried}, so the run is plain."
-        thinned = f" at one step in {self.every:,}" if self.every > 1 else ""
-        dropped = f", and dropped {listed(self.dropped, 10)}" if self.dropped else ""
-        reduction, cost, gain = (
-            f"{float(f'{figure:.2g}'):,.15g}" for figure in (self.reduction, self.cost, self.gain)
-        )
-        about = "at least" if self.reduction >= 0.999 * MOST_REDUCTION else "about"
-        return (
-            f"{who} kept the {listed(self.kept, 10)} controls{thinned}{dropped}. They cut the "
-            f"variance {about} {reduction}-fold for {cost} times the work, a gain of {gain} at "
-            "equal time."
-        )
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return what `--json` prints under "choice"."""
-        lists = {"kept": list(self.kept), "dropped": list(self.dropped)}
-        return {**vars(self), **lists, "gain": self.gain}
 
 
 def choose(
@@ -147,7 +86,7 @@ def weigh(
             plain,
             kept=own,
             dropped=tuple(name for name in names if name not in own),
-            reduction=_typical(reductions),
+            reduction=typical(reductions),
             cost=plain.cost + work / whole,
         )
         return choice, reductions.min(initial=math.inf) / choice.cost
@@ -161,18 +100,13 @@ def weigh(
 
 
 def best_of(choices: Sequence[Choice]) -> Choice:
-    """Of those that gain nearly the most, return the one that makes most of the length asked for."""
+    """Of those that gain nearly the most, return the one with the greatest reduction."""
     plain = max((choice for choice in choices if not choice.kept), key=lambda choice: choice.gain)
     least = max(_MARGIN * plain.gain, _NEARLY_BEST * max(choice.gain for choice in choices))
     good = [choice for choice in choices if choice.gain >= least]
     most = max((choice.reduction for choice in good), default=0)
     good = [choice for choice in good if choice.reduction >= 0.95 * most]
     return max(good, key=lambda choice: choice.gain, default=plain)
-
-
-def _typical(reductions: np.ndarray) -> float:
-    logs = np.log(np.clip(reductions, 1 / MOST_REDUCTION, MOST_REDUCTION))
-    return float(np.exp(logs.mean())) if len(logs) else 1.0
 
 
 class _Variances:

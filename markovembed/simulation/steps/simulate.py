@@ -8,6 +8,7 @@ from typing import Any
 from markovembed.modeling.model import with_measures
 from markovembed.modeling.point import Point
 from markovembed.simulation.batches import checked_batches
+from markovembed.simulation.choice import Choice
 from markovembed.simulation.estimates import Estimate
 from markovembed.simulation.length import Length
 from markovembed.simulation.runs import Outcome, Runs, carry_out
@@ -34,7 +35,8 @@ class Simulation(ByMeasure[Estimate], Tabular):
     `steps` counts those of one replication, after its warm-up. `rate` is the steps per unit of
     time, if that is fixed. `reductions` holds rough factors by which controls cut the
     variance, judged from this run alone. `too_short` names the measures whose intervals cannot be
-    trusted. `precision_reached` is None unless a precision was asked for.
+    trusted. `precision_reached` is None unless a precision was asked for. `choice` says what the
+    combined estimator chose, and what it gained at equal time.
     """
 
     measures: Mapping[str, Estimate]
@@ -51,6 +53,7 @@ class Simulation(ByMeasure[Estimate], Tabular):
     reductions: Mapping[str, float]
     estimator: str = "standard"
     controls: int = 0
+    choice: Choice | None = None
 
     @classmethod
     def of(
@@ -63,6 +66,8 @@ class Simulation(ByMeasure[Estimate], Tabular):
             for name in names
             if found.plain.get(name, 0) > 0 and estimates[name].stderr > 0
         }
+        if more.get("choice"):
+            more["choice"] = more["choice"].after(factors.values())
         return cls(
             measures={name: estimates[name] for name in names},
             point=point,
@@ -103,6 +108,7 @@ class Simulation(ByMeasure[Estimate], Tabular):
             "parameters": dict(self.parameters),
             "measures": measures,
             **{key: getattr(self, key) for key in settings if getattr(self, key) is not None},
+            **({"choice": self.choice.to_dict()} if self.choice else {}),
             "too_short": list(self.too_short),
             "warnings": list(self.warnings),
         }
@@ -117,6 +123,8 @@ class Simulation(ByMeasure[Estimate], Tabular):
                 record["reduction"] = factor and float(f"{factor:.2g}")
             plural = "s" * (self.controls > 1)
             notes.append(f"The {self.estimator} estimator, with {self.controls} control{plural}.")
+        if self.choice:
+            notes.append(self.choice.note())
         if self.rate is not None:
             notes.append(f"Continuous time, with {self.rate:.9g} steps per unit of time.")
         elif self.point.model.continuous:
