@@ -57,15 +57,21 @@ def draw_for_class(plan: Plan, world: World, extras: Any, law: int, key: Any) ->
 
 
 @inlined
-def draw_arrival(plan: Plan, world: World, extras: Any, kind: int) -> None:
-    """Draw the time of a class's next arrival from outside, and find the earliest of all."""
+def draw_arrival(plan: Plan, world: World, extras: Any, kind: int) -> float:
+    """Draw the time of a class's next arrival from outside, and find the earliest of all.
+
+    Return the gap: for a schedule, in mean arrivals. Within a batch there is none, and it is -1.
+    """
     head, group = world.head[0], world.classes[kind]
     if extras is not None and group.batch_left > 1:
         group.batch_left -= 1
-        return
+        return -1.0
     group.arrival_stream += GOLDEN
     key = mix(group.arrival_stream)
-    group.arrives = head.clock + draw_for_class(plan, world, extras, 2 * kind, key)
+    gap = draw_for_class(plan, world, extras, 2 * kind, key)
+    group.arrives = head.clock + gap
+    if extras is not None and plan.laws[2 * kind].kind == sampling.SCHEDULE:
+        gap = sampling.exponential(key)
     if extras is not None and group.batch != NOBODY:
         chance = sampling.uniform(sampling.subkey(key, FOR_BATCH))
         group.batch_left = 1
@@ -75,6 +81,7 @@ def draw_arrival(plan: Plan, world: World, extras: Any, kind: int) -> None:
     for source in plan.sources:
         if world.classes[source].arrives < head.arrives:
             head.arrives, head.source = world.classes[source].arrives, source
+    return gap
 
 
 @inlined

@@ -20,6 +20,7 @@ from markovembed.simulation.events.tallying import (
     depart,
     end_visit,
     note,
+    note_draw,
     note_state,
     note_station,
     observe_start,
@@ -33,7 +34,7 @@ REACHED, INTERRUPTED, PAUSED, FULL = range(4)
 # As `head.forced`: the next arrival from outside does not happen. Otherwise it names a law, whose
 # next draw is `head.forced_time`.
 SKIP_ARRIVAL = -2
-MAX_LOG_ROWS_PER_EVENT = 3  # a repair or a shift may add two for each customer present
+MAX_LOG_ROWS_PER_EVENT = 4  # a repair or a shift may add two for each customer present
 
 
 @internal
@@ -90,14 +91,15 @@ def _complete(plan: Plan, world: World, extras: Any, log: Any, who: int) -> None
         target = customer.target  # it was blocked, and has been given a place
         service.end_wait(world, extras, who)
     else:
-        target = routing.next_class(plan, world, customer)
+        target = drawn = routing.next_class(plan, world, customer)
+        if drawn != NOBODY:
+            target = routing.dispatch(world, extras, drawn, here)
+        note_draw(world, log, at.DREW_ROUTE, kind, 0.0, drawn, target)
         if extras is not None:
             service.count_halts(station, customer)
-            if target != NOBODY:
-                target = routing.dispatch(world, extras, target, here)
-                if not routing.claim_place(world, extras, log, who, target):
-                    service.reshare(world, extras, here)
-                    return
+            if target != NOBODY and not routing.claim_place(world, extras, log, who, target):
+                service.reshare(world, extras, here)
+                return
     end_visit(world, extras, who)
     world.tallies[kind, at.SERVED] += 1
     if target == NOBODY:
@@ -151,7 +153,7 @@ def _change_station(
             service.resume(world, extras, here)
             event, following = at.UP, at.FAILURE
     set_due(world, extras, following, here, now + duration)
-    note_station(world, log, event, here)
+    note_station(world, log, event, here, duration)
     service.fill(world, extras, log, here)
     service.reshare(world, extras, here)
 
@@ -242,6 +244,7 @@ def _enter(plan: Plan, world: World, extras: Any, log: Any, who: int, key: Any) 
                 plan, world, extras, group.patience, subkey(key, draws.FOR_PATIENCE)
             )
             set_due(world, extras, at.PATIENCE, who, head.clock + patience)
+            note_draw(world, log, at.DREW_PATIENCE, kind, patience, ZERO, NOBODY)
     service.reshare(world, extras, group.station)
 
 
@@ -333,8 +336,9 @@ def advance(
                 return FULL
             head.passes -= kind == pause and head.passes > 0
             head.drew_arrival = kind
-            draws.draw_arrival(plan, world, extras, kind)
-            kind = routing.dispatch(world, extras, kind, NOBODY)
+            gap = draws.draw_arrival(plan, world, extras, kind)
+            source, kind = kind, routing.dispatch(world, extras, kind, NOBODY)
+            note_draw(world, log, at.DREW_GAP, source, gap, world.classes[source].batch_left, kind)
         head.events += 1
         # The stream moves for a customer who is then lost too, so that designs stay in step.
         world.classes[kind].service_stream += GOLDEN

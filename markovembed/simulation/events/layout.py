@@ -38,6 +38,8 @@ EVENTS = (
 )
 ARRIVE, MOVE, LOSE, START, PREEMPT, RESUME, FINISH, LEAVE = np.arange(8)
 ABANDON, BLOCK, DOWN, UP, NEW_SHIFT = np.arange(8, 13)
+# Rows that only a run with `head.notes_draws` writes: see `note_draw`.
+DREW_GAP, DREW_ROUTE, DREW_PATIENCE = np.arange(13, 16)
 PLACED = -1  # as a customer's `came_by`: it is there from the start
 
 _MAX_TICKS_PER_ARRIVAL = 2**28
@@ -78,7 +80,7 @@ HEAD = _record(
     f8="clock origin tallied lap arrives forced_time",
     i8="source serving present moving released free used born left tickets events logged passes "
     "by_customer scoring forced drew_arrival drew_service timers states needs_stock "
-    "counts_services",
+    "counts_services notes_draws",
 )
 
 

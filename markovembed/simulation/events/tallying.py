@@ -26,15 +26,35 @@ def note(world: World, log: Any, event: int, who: int, kind: int) -> None:
 
 
 @inlined
-def note_station(world: World, log: Any, event: int, here: int) -> None:
-    """Write a row that is about no customer. Its `kind` counts on from the last class."""
+def note_station(world: World, log: Any, event: int, here: int, duration: float) -> None:
+    """Write a row that is about no customer. Its `kind` counts on from the last class.
+
+    Its `work` is the time until the station's next change of this sort, and `slot` its servers.
+    """
     if len(log):
         head = world.head[0]
         row = log[head.logged]
         head.logged += 1
-        row.time, row.event = head.origin + head.clock, event
-        row.slot, row.kind, row.number = NOBODY, len(world.classes) + here, 0
+        row.time, row.event, row.work = head.origin + head.clock, event, duration
+        row.slot, row.kind, row.number = world.stations[here].servers, len(world.classes) + here, 0
         row.at_station, row.in_network = world.stations[here].present, head.present
+
+
+@inlined
+def note_draw(
+    world: World, log: Any, event: int, kind: int, time: float, number: int, joins: int
+) -> None:
+    """Write down a class's draw that no other row shows, if draws are wanted.
+
+    `number` is the customers of a batch who are still to come, or the class that a route leads to.
+    `joins` is the class that the customer will join, once any dispatcher has chosen.
+    """
+    if len(log) and world.head[0].notes_draws:
+        head = world.head[0]
+        row = log[head.logged]
+        head.logged += 1
+        row.time, row.event, row.work = head.origin + head.clock, event, time
+        row.slot, row.kind, row.number = joins, kind, number
 
 
 @inlined
