@@ -30,7 +30,7 @@ from markovembed.support.numerals import to_float, with_point
 MAX_BYTES = 256 * 2**20
 
 # Each law, and the sets of keys by which it can be given.
-_LAWS: dict[str, tuple[type[Law], list[tuple[str, ...]]]] = {
+LAWS: dict[str, tuple[type[Law], list[tuple[str, ...]]]] = {
     "exponential": (laws.Exponential, [("rate",), ("mean",)]),
     "erlang": (laws.Erlang, [("shape", "mean")]),
     "hyperexponential": (
@@ -54,7 +54,7 @@ _LAWS: dict[str, tuple[type[Law], list[tuple[str, ...]]]] = {
     "scipy": (ScipyLaw, [("name", "arguments"), ("name", "arguments", "factor")]),
     "schedule": (Schedule, [("rates", "every")]),
 }
-_LAW_NAMES = {build: name for name, (build, _) in _LAWS.items()}
+_LAW_NAMES = {build: name for name, (build, _) in LAWS.items()}
 # The keys of each table, in the order in which they are written.
 _STATION_KEYS = ("servers", "capacity", "discipline", "when_full", "uptime", "downtime")
 _CLASS_KEYS = (
@@ -62,7 +62,7 @@ _CLASS_KEYS = (
     *("shortest", "sample"),
 )
 _LAW_KEYS = ("arrival", "service", "patience", "uptime", "downtime")
-_FILE_KEYS = ("column", "encoding", "separator", "decimal", "sheet")
+FILE_KEYS = ("column", "encoding", "separator", "decimal", "sheet")
 _SYNONYMS = {
     "deterministic": "constant",
     "fifo": "fcfs",
@@ -88,6 +88,7 @@ _SLIPS = re.compile(
     r"""(?P<kept>\"{3}[\s\S]*?\"{3}|'{3}[\s\S]*?'{3}|"(?:\\.|[^"\\\n])*+"|'[^'\n]*+'|#.*)"""
     r"""|[“”„][^"“”„\n]*+["“”]|[‘’][^'‘’\n]*+['‘’]|[^\0-\x7f]"""
     r"|(?i:\b(?P<bare>capacity|servers)\s*=\s*unlimited\b)"
+    r"|(?<![\w.+-])(?P<percentage>[0-9]++(?:\.[0-9]++)? ?%)"
 )
 
 
@@ -112,7 +113,7 @@ def read_network(
     """
     file = InputFile(Path(path), MAX_BYTES, encoding, separator, decimal, sheet)
     with located(str(path)):
-        network = _network(_load(file.text, str(path)), file, file.path.stem)
+        network = _network(load_toml(file.text, str(path)), file, file.path.stem)
     warn_all(map(_in_keys, file.warnings))
     return network
 
@@ -136,7 +137,7 @@ def parse_network(text: str, *, name: str = "network") -> Network:
     """
     if len(text) > MAX_BYTES:
         raise TooLargeError(f"A network may have {MAX_BYTES:,} characters at most.")
-    return _network(_load(plain_lines(text), name), None, name)
+    return _network(load_toml(plain_lines(text), name), None, name)
 
 
 def parse_law(text: str) -> Any:
@@ -145,7 +146,7 @@ def parse_law(text: str) -> Any:
     >>> parse_law('{ law = "uniform", low = 1, high = 3 }')
     Uniform(low=1.0, high=3.0)
     """
-    return _law("the law", _load(f"law = {text.strip()}", "The law")["law"], None)
+    return read_law("the law", load_toml(f"law = {text.strip()}", "The law")["law"], None)
 
 
 def write_network(network: Network, path: PathLike) -> None:
@@ -170,19 +171,20 @@ def network_to_toml(network: Network) -> str:
     tables: dict[str, dict[str, Any]] = {}
     for name, station in network.stations.items():
         changed = {key: value for key, value in vars(station).items() if value != usual[key]}
-        tables[f"stations.{_key(name)}"] = changed
+        tables[f"stations.{toml_key(name)}"] = changed
     for name, kind in network.classes.items():
         keys = {key: getattr(kind, key) for key in _CLASS_KEYS}
         if kind.sample == len(kind.shortest):
             del keys["sample"]
-        tables[f"classes.{_key(name)}"] = {key: value for key, value in keys.items() if value}
+        tables[f"classes.{toml_key(name)}"] = {key: value for key, value in keys.items() if value}
     return "\n".join(
         f"[{title}]\n" + "".join(f"{key} = {inline_toml(value)}\n" for key, value in keys.items())
         for title, keys in tables.items()
     )
 
 
-def _key(name: str) -> str:
+def toml_key(name: str) -> str:
+    """Write a name as a key, in quotes if it needs them."""
     return tomli_w.dumps({name: 0}).removesuffix(" = 0\n")
 
 
@@ -197,7 +199,7 @@ def inline_toml(value: Any) -> str:
     elif isinstance(value, Law | Shifts):
         value = _as_table(value)
     if isinstance(value, Mapping):
-        return f"{{ {', '.join(f'{_key(k)} = {inline_toml(v)}' for k, v in value.items())} }}"
+        return f"{{ {', '.join(f'{toml_key(k)} = {inline_toml(v)}' for k, v in value.items())} }}"
     if isinstance(value, tuple):
         return f"[{', '.join(repr(x) if type(x) is float else inline_toml(x) for x in value)}]"
     value = "unlimited" if value == math.inf else value
@@ -213,15 +215,27 @@ def _as_table(value: Any) -> dict[str, Any]:
     return {"law": _LAW_NAMES[type(value)], **{key: getattr(value, key) for key in keys}}
 
 
+def mended(text: str) -> str:
+    """Return TOML with its slips put right.
+
+    >>> mended("next = { “a” = 20% }")
+    'next = { "a" = "20%" }'
+    """
+    return _SLIPS.sub(_mended, text)
+
+
 def _mended(slip: re.Match[str]) -> str:
     if slip["bare"]:
-        return f"{slip['bare']} = inf"
+        return f'{slip["bare"]} = "unlimited"'
+    if slip["percentage"]:
+        return f'"{slip["percentage"]}"'
     return slip["kept"] or slip[0].translate(_TYPOGRAPHY)
 
 
-def _load(text: str, source: str) -> dict[str, Any]:
+def load_toml(text: str, source: str) -> dict[str, Any]:
+    """Return the tables of a text as they are written, or say where it is not TOML."""
     try:
-        return tomllib.loads(_SLIPS.sub(_mended, text))
+        return tomllib.loads(mended(text))
     except ValueError as error:
         problem = str(error)
     except RecursionError:
@@ -240,22 +254,38 @@ def _load(text: str, source: str) -> dict[str, Any]:
 def _network(document: dict[str, Any], origin: InputFile | None, name: str) -> Network:
     document = _keys(document, ("stations", "classes", "name"), kind="table")
     station_tables, class_tables = _tables(document, "stations"), _tables(document, "classes")
-    stations, classes = {}, {}
-    for title, table in station_tables.items():
-        with located(f"[stations.{title}]"):
-            stations[title] = Station(**_values(table, _STATION_KEYS, origin))
-    for title, table in class_tables.items():
-        with located(f"[classes.{title}]"):
-            keys = _values(table, _CLASS_KEYS, origin)
-            for key, example in (("station", f'"{next(iter(stations))}"'), ("service", "2.5")):
-                if key not in keys and "shortest" not in keys:
-                    raise ModelError(f"{key} is missing. Add a line such as {key} = {example}.")
-            keys["station"] = _spelling(keys.get("station"), stations)
-            keys["next"] = _routes(keys.get("next"), class_tables)
-            if isinstance(keys.get("shortest"), list):
-                keys["shortest"] = [_spelling(each, class_tables) for each in keys["shortest"]]
-            classes[title] = CustomerClass(**keys)
+    stations = {title: read_station(title, keys, origin) for title, keys in station_tables.items()}
+    classes = {
+        title: read_class(title, keys, stations, class_tables, origin)
+        for title, keys in class_tables.items()
+    }
     return Network(stations, classes, name=str(document.get("name", name)))
+
+
+def read_station(name: str, table: dict[str, Any], origin: InputFile | None = None) -> Station:
+    """Read one station's table."""
+    with located(f"[stations.{name}]"):
+        return Station(**_values(table, _STATION_KEYS, origin))
+
+
+def read_class(
+    name: str,
+    table: dict[str, Any],
+    stations: Mapping[str, Any],
+    classes: Mapping[str, Any],
+    origin: InputFile | None = None,
+) -> CustomerClass:
+    """Read one class's table, spelling the names in it as `stations` and `classes` do."""
+    with located(f"[classes.{name}]"):
+        keys = _values(table, _CLASS_KEYS, origin)
+        for key, example in (("station", f'"{next(iter(stations), "A")}"'), ("service", "2.5")):
+            if key not in keys and "shortest" not in keys:
+                raise ModelError(f"{key} is missing. Add a line such as {key} = {example}.")
+        keys["station"] = spelling(keys.get("station"), stations)
+        keys["next"] = _routes(keys.get("next"), classes)
+        if isinstance(keys.get("shortest"), list):
+            keys["shortest"] = [spelling(each, classes) for each in keys["shortest"]]
+        return CustomerClass(**keys)
 
 
 def _values(
@@ -265,9 +295,9 @@ def _values(
     keys = _keys(table, known)
     for key, value in keys.items():
         if key in _LAW_KEYS:
-            keys[key] = _law(key, value, origin)
+            keys[key] = read_law(key, value, origin)
         elif key in ("discipline", "when_full"):
-            keys[key] = _word(value)
+            keys[key] = plain_word(value)
         elif key == "servers" and isinstance(value, dict):
             keys[key] = _shifts(value)
         elif key not in ("station", "next", "shortest"):
@@ -295,7 +325,8 @@ def _tables(document: dict[str, Any], kind: str) -> dict[str, dict[str, Any]]:
     return tables
 
 
-def _word(value: Any) -> str:
+def plain_word(value: Any) -> str:
+    """Return a key or a word as it is documented, however it is spelled."""
     word = re.sub(r"[-_ ]", "", fold(str(value)))
     return _SYNONYMS.get(word, word)
 
@@ -304,7 +335,7 @@ def _keys(table: dict[str, Any], known: Iterable[str], kind: str = "key") -> dic
     """Return a table with its keys as they are documented, whatever their letter case."""
     keys: dict[str, Any] = {}
     for key, value in table.items():
-        word = _word(key)
+        word = plain_word(key)
         if word not in known:
             raise ModelError(unknown_name(kind, key, known))
         if word in keys:
@@ -313,7 +344,7 @@ def _keys(table: dict[str, Any], known: Iterable[str], kind: str = "key") -> dic
     return keys
 
 
-def _spelling(name: Any, declared: Mapping[str, Any]) -> Any:
+def spelling(name: Any, declared: Mapping[str, Any]) -> Any:
     """Return a name as it was declared, if it differs from exactly one in letter case alone."""
     if type(name) is int:
         name = str(name)
@@ -338,27 +369,28 @@ def _routes(routes: Any, classes: Mapping[str, Any]) -> Any:
         routes = {routes: 1.0}
     if not isinstance(routes, dict):
         return routes
-    spelled = {_spelling(name, classes): _number(share) for name, share in routes.items()}
+    spelled = {spelling(name, classes): _number(share) for name, share in routes.items()}
     if len(spelled) < len(routes):
         raise ModelError("next: a class is given twice, in different spellings.")
     return spelled
 
 
-def _law(key: str, value: Any, origin: InputFile | None) -> Any:
+def read_law(key: str, value: Any, origin: InputFile | None = None) -> Any:
+    """Return the law that a table gives. Anything else is left for its owner to check."""
     if not isinstance(value, dict):
         return _number(value)
     with located(key):
-        named = [given for given in value if _word(given) == "law"]
+        named = [given for given in value if plain_word(given) == "law"]
         if not named:
             raise ModelError('law is missing, as in { law = "erlang", shape = 2, mean = 0.5 }.')
-        name = _word(value[named[0]])
-        if name not in _LAWS:
-            raise ModelError(unknown_name("law", value[named[0]], _LAWS))
-        build, forms = _LAWS[name]
-        known = chain(["law"], *forms, _FILE_KEYS if name == "empirical" else ())
+        name = plain_word(value[named[0]])
+        if name not in LAWS:
+            raise ModelError(unknown_name("law", value[named[0]], LAWS))
+        build, forms = LAWS[name]
+        known = chain(["law"], *forms, FILE_KEYS if name == "empirical" else ())
         keys = _keys(value, list(dict.fromkeys(known)))
         del keys["law"]
-        about_file = {key: keys.pop(key) for key in _FILE_KEYS if key in keys and "file" in keys}
+        about_file = {key: keys.pop(key) for key in FILE_KEYS if key in keys and "file" in keys}
         if set(keys) not in map(set, forms):
             choices = ", or ".join(" and ".join(form) for form in forms)
             raise ModelError(f"the {name} law takes {choices}; it has {', '.join(keys) or 'none'}.")
