@@ -62,6 +62,7 @@ from .simulation.gradients.estimate import estimate_gradient
 from .simulation.gradients.result import GradientEstimate
 from .simulation.simulate import simulate
 from .simulation.steps.simulate import Simulation
+from .simulation.versus import Versus
 from .smoothness.interpolation import compare_interpolations
 from .smoothness.proof import prove_theorem
 from .smoothness.theorem import verify_theorem
@@ -140,6 +141,7 @@ __all__ = [
     "Uniform",
     "UnstableError",
     "Verification",
+    "Versus",
     "Weibull",
     "analyze",
     "compare_interpolations",

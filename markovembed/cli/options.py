@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -10,7 +11,7 @@ import click
 from markovembed.cli.output import Output, pass_output
 from markovembed.errors import ParameterError
 from markovembed.support.commands import flag_of
-from markovembed.support.grids import grid_values, is_grid
+from markovembed.support.grids import combinations, grid_values, is_grid
 from markovembed.support.numerals import read_count, read_number
 
 if TYPE_CHECKING:
@@ -46,6 +47,9 @@ measure_option = click.option(
 )
 max_states_option = click.option(
     "--max-states", type=COUNT, metavar="N", help="Refuse a larger chain."
+)
+versus_option = click.option(
+    "--versus", multiple=True, metavar="NAME=VALUE", help="Another design, or another MODEL."
 )
 store_option = click.option(
     "--store", metavar="F.jsonl", help="Keep finished work here, and resume."
@@ -212,6 +216,31 @@ def take_coefficients(model: "Model", settings: dict[str, Any]) -> "Model":
 def take_model(settings: dict[str, Any]) -> "Model":
     """Remove MODEL and the coefficient options from a command's settings, and return the model."""
     return take_coefficients(take_source(settings), settings)
+
+
+def take_designs(settings: dict[str, Any]) -> "Model":
+    """Do as `take_model` does, and turn the words of --versus into the library's designs."""
+    designs: list[Any] = []
+    for text in settings["versus"]:
+        if "=" in text and not Path(text).is_file():
+            designs += changes_in(text)
+        else:
+            designs.append(take_model(settings | {"source": text}))
+    settings["versus"] = designs or None
+    return take_model(settings)
+
+
+def changes_in(text: str) -> list[dict[str, Any]]:
+    """Return the designs that one --versus stands for: one for each value of a list or a range.
+
+    >>> changes_in("C=4, p=0.3"), changes_in("C=4,5")
+    ([{'C': '4', 'p': '0.3'}], [{'C': '4'}, {'C': '5'}])
+    """
+    first, *middle, last = (part.strip() for part in text.split("="))
+    # Between two signs stand a value and the next name, which may have spaces in it.
+    ends = [part.rsplit(",", 1) if "," in part else part.split(None, 1) for part in middle]
+    words = [first, *(word for pair in ends for word in [*pair, ""][:2]), last]
+    return combinations(*split_varied(map("=".join, zip(words[::2], words[1::2]))))
 
 
 @contextmanager

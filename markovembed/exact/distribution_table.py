@@ -51,6 +51,11 @@ class DistributionTable(ByMeasure[Any], Tabular):
     estimates: Sequence[Any] | None = None
 
     @property
+    def runs(self) -> Mapping[str, Any]:
+        """Each replication's own tails and measures, if they were simulated."""
+        return getattr(self.result, "runs", {})
+
+    @property
     def simulated_probabilities(self) -> Floats | None:
         """What `probabilities` are to `tails`, for the estimates."""
         if self.estimates is None:

@@ -19,6 +19,7 @@ from markovembed.plots import (
     sweep,
     theorem,
     tuning,
+    versus,
 )
 from markovembed.plots.style import save_figure
 from markovembed.studies.sweep_result import Sweep
@@ -48,6 +49,7 @@ for _function in (
     theorem.plot_interpolations,
     theorem.plot_theorem,
     tuning.plot_tuning,
+    versus.plot_versus,
 ):
     _draw.register(_function)
 
@@ -56,8 +58,8 @@ def plot(result: Any, path: PathLike | None = None, *, kind: str | None = None) 
     """Draw a result, and save the figure if a path is given.
 
     It draws solutions, distributions, chains, sweeps, studies, optimisations, tunings, theorem
-    checks, network analyses, gradient estimates and sample paths. For a sweep, `kind` is "curve",
-    "contour" or "surface".
+    checks, network analyses, gradient estimates, designs compared and sample paths. For a sweep,
+    `kind` is "curve", "contour" or "surface".
 
     >>> import markovembed as me
     >>> figure = me.plot(me.sweep(me.load_model("geo-geo"), vary={"C": "1:3:0.5"}))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -36,11 +36,27 @@ class Assessment:
     plain: dict[Any, float] = field(default_factory=dict)
     pieces: Any = None
     exact: Collection[Any] = ()  # measures that are known without a run, and never doubted
+    whole: Collection[Any] = ()  # measures that move in jumps, which no error describes
+    batches: int | None = None  # how many rows of the errors are batches, if not all
 
     @property
     def estimates(self) -> dict[Any, Estimate]:
         """Each measure's value and interval."""
         return dict(zip(self.names, self.jackknife.estimates(self.reaches)))
+
+    def only(self, name: Any) -> "Assessment":
+        """Return the assessment of one measure."""
+        at = [self.names.index(name)]
+        jackknife = Jackknife(*(part[..., at] for part in self.jackknife))
+        pieces = None if self.pieces is None else self.pieces[..., at]
+        parts = dict[str, Any](jackknife=jackknife, reaches=self.reaches[:, at], pieces=pieces)
+        return replace(self, names=(name,), **parts)
+
+    def errors_by_batch(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the errors of the batches, in order, and those that belong to no batch."""
+        errors = self.jackknife.errors
+        count = len(errors) if self.batches is None else self.batches
+        return errors[:count], errors[count:]
 
     def doubt(self, doubt: Doubt, flags: Iterable[Any]) -> None:
         """Doubt the flagged measures, unless they are doubted already."""
@@ -79,12 +95,28 @@ def _jackknife(
     sums, lengths = batches.left_out()
     if len(lengths) == 2:  # leaving the only batch out would leave nothing
         sums, lengths = sums[[0, 0]], lengths[[0, 0]]
+    names, rows = _each_row(sums, lengths, statistic, vectorised)
+    return names, Jackknife.of(rows)
+
+
+def _each_row(
+    sums: np.ndarray, lengths: np.ndarray, statistic: Statistic, vectorised: bool
+) -> tuple[tuple[Any, ...], np.ndarray]:
     with np.errstate(all="ignore"):
         if vectorised:
             columns = statistic(sums, lengths)
-            return tuple(columns), Jackknife.of(np.array(list(columns.values())).T)
+            return tuple(columns), np.array(list(columns.values())).T
         rows = [statistic(*row) for row in zip(sums, lengths)]
-    return tuple(rows[0]), Jackknife.of(np.array([list(row.values()) for row in rows], float))
+    return tuple(rows[0]), np.array([list(row.values()) for row in rows], float)
+
+
+def by_run(
+    batches: Batches, statistic: Statistic, vectorised: bool = False
+) -> dict[Any, tuple[float, ...]]:
+    """Return the statistic of each run alone."""
+    sums, lengths = (part.sum(axis=1) for part in batches.by_run())
+    names, rows = _each_row(sums, lengths, statistic, vectorised)
+    return dict(zip(names, map(tuple, rows.T.tolist())))
 
 
 def estimate(

@@ -41,6 +41,15 @@ class Path(ABC):
     def measures(self, sums: np.ndarray, length: Any) -> Mapping[str, float]:
         """Return the measures that the sums over some length stand for."""
 
+    def by_run(self, batches: Batches, found: analysis.Assessment) -> dict[str, tuple[float, ...]]:
+        """Return each replication's own values. With controls, all have the same weights."""
+        if found.plain or batches.runs == 1:
+            errors = np.nan_to_num(found.errors_by_batch()[0]) * (batches.runs > 1)
+            shares = errors.reshape(batches.runs, -1, errors.shape[1]).sum(axis=1)
+            rows = found.jackknife.values + batches.runs * np.sqrt(1 - 1 / len(errors)) * shares
+            return dict(zip(found.names, map(tuple, rows.T.tolist())))
+        return analysis.by_run(batches, self.measures, self.vectorised)
+
     def warm_up(self, length: Any, report: Report) -> None:
         """Go on for a length that is not counted."""
         if length:

@@ -83,6 +83,8 @@ class Quantile:
         low, high = self._crossing(least), self._crossing(most)
         if self.off_edges is not None and sums[self.off_edges]:
             low = float(self.edges[max(self._first_within(least) - 1, 0)])
+        if self.off_edges is not None or value == self.edges[0]:
+            found.whole = (*found.whole, name)
         is_own = np.arange(len(found.names)) == place
         if math.isinf(high):
             found.doubt(_OUT_OF_RANGE, is_own)

@@ -1,7 +1,7 @@
 """Running replications of a path, for a length or until a precision."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -97,6 +97,7 @@ class Outcome(NamedTuple):
     length: Length
     precision_reached: bool | None
     warnings: tuple[Notice, ...]
+    runs: Mapping[str, tuple[float, ...]]
 
 
 def advance_all(
@@ -130,47 +131,63 @@ def carry_out(
 ) -> Outcome:
     """Run the paths and judge the named measures, by `count` batches in all and `pieces` a run."""
     pieces = pieces or pieces_per_run(runs.replications, count)
-    if runs.precision is not None:
-        return _until_precise(runs, runs.precision, paths, names, count, pieces)
-    batches = advance_all(paths, runs.length, pieces, runs.executor)
-    found = paths[0].assess(batches, runs.length, runs.confidence, count)
-    return Outcome(found, batches, runs.length, None, tuple(found.notices(names)))
+    length, rows = runs.length, list[Batches]()
+
+    def look(longer: Length) -> Assessment:
+        nonlocal length
+        if runs.precision is None:
+            rows[:] = [advance_all(paths, longer, pieces, runs.executor)]
+            return paths[0].assess(rows[0], longer, runs.confidence, count)
+        added = Length(length.unit, longer.measured - length.measured) if rows else longer
+        share = math.ceil(2 * pieces * added.measured / longer.measured)
+        more = advance_all(paths, added, share, runs.executor, last=False)
+        length, rows[:] = longer, [rows[0].followed_by(more) if rows else more]
+        return paths[0].assess(rows[0].merged(pieces), length, runs.confidence, count)
+
+    if runs.precision is None:
+        found, missed, reached, batches = look(length), list[Notice](), None, rows[0]
+    else:
+        found, missed = until_precise(runs, look, names, paths[0].known_stable)
+        reached, batches = not missed, rows[0].merged(pieces)
+    own = paths[0].by_run(batches, found)
+    warnings = (*missed, *found.notices(names))
+    return Outcome(found, batches, length, reached, warnings, {name: own[name] for name in names})
 
 
-def _until_precise(
-    runs: Runs, target: Precision, paths: list[Any], names: Sequence[str], count: int, pieces: int
-) -> Outcome:
-    """Lengthen the runs until the target is met.
+def until_precise(
+    runs: Runs,
+    look: Callable[[Length], Assessment],
+    names: Sequence[Any] | None,
+    known_stable: Callable[[], bool],
+) -> tuple[Assessment, list[Notice]]:
+    """Look at ever longer runs until the named measures, or all, meet the target; or say why not.
 
     Stopping at the first narrow interval would favour those that are narrow by chance. So, as in
     Stein's two stages, the look before must also have found that this length is enough.
     """
-    length, planned, looks = runs.length, math.inf, []
+    length, target, planned, looks = runs.length, runs.precision, math.inf, []
+    assert target is not None
     limit = runs.budget or _USUAL_BUDGET[length.unit]
     with task(f"Simulating to ±{target}"):
-        rows = advance_all(paths, length, 2 * pieces, runs.executor, last=False)
         while True:
-            done, batches = length.measured, rows.merged(pieces)
-            found = paths[0].assess(batches, length, runs.confidence, count)
+            done, found = length.measured, look(length)
             looks.append((done, dict(zip(found.names, found.jackknife.stderr))))
-            factor, worst = max((_factor(found, name, target), name) for name in names)
-            short, why = found.too_short(names), None
+            watched = names or found.names
+            factor, worst = max((_factor(found, name, target), name) for name in watched)
+            short, why = found.too_short(watched), None
             if factor <= 1 and not short and (planned <= done or done == limit):
                 break
             planned = math.inf if short else factor * done
-            why = _trouble(looks, short, paths[0])
+            why = _trouble(looks, short, known_stable)
             if done == limit or (runs.budget is None and not short and planned > 3 * limit):
                 why = why or _shortfall(worst, factor, length, limit)
             if why:
                 break
             wanted = done * min(max(_MARGIN * factor, 4 if short else 1.25), 10)
             wanted = min(wanted if length.unit == "time" else math.ceil(wanted), limit)
-            added = Length(length.unit, wanted - done)
-            more = math.ceil(2 * pieces * added.measured / wanted)
-            rows = rows.followed_by(advance_all(paths, added, more, runs.executor, last=False))
             length = replace(length, measured=wanted)
-    missed = [Notice(f"The precision of {target} was not reached: {why}.", Kind.INACCURATE)]
-    return Outcome(found, batches, length, not why, (*missed * bool(why), *found.notices(names)))
+    missed = Notice(f"The precision of {target} was not reached: {why}.", Kind.INACCURATE)
+    return found, [missed] * bool(why)
 
 
 def _factor(found: Assessment, name: str, target: Precision) -> float:
@@ -183,13 +200,15 @@ def _factor(found: Assessment, name: str, target: Precision) -> float:
     return factor if found.jackknife.stderr[place] else math.sqrt(factor)  # a bound falls as 1/n
 
 
-def _trouble(looks: list[tuple[float, dict]], short: Sequence[str], path: Path) -> str | None:
+def _trouble(
+    looks: list[tuple[float, dict]], short: Sequence[str], known_stable: Callable[[], bool]
+) -> str | None:
     """Say why a longer run would not help, if the errors are far from falling as its root."""
     if len(looks) < 4 or looks[-1][0] < _HOPELESS_LOOKS * looks[0][0]:
         return None
     (earlier, before), (done, now) = looks[-4], looks[-1]
     for name in short:
-        if now[name] > 3 * before[name] > 0 and not path.known_stable():
+        if now[name] > 3 * before[name] > 0 and not known_stable():
             return f"the interval of {name} keeps widening, so the model may be unstable"
         if done > 30 * earlier and now[name] * done < 1.2 * before[name] * earlier:
             return f"{name} stopped changing early in the run, so the model may be absorbed"

@@ -8,11 +8,14 @@ from typing import Any
 from markovembed.errors import ModelError, ParameterError
 from markovembed.modeling.model import ModelLike, as_model, asked_for, with_measures
 from markovembed.networks.network import network_at
+from markovembed.simulation.length import Length
 from markovembed.simulation.runs import MAX_PLAIN_REPLICATIONS, Runs
 from markovembed.simulation.steps.simulate import simulate_point
+from markovembed.simulation.versus import Design, Versus, compare, compare_to_precision, designs_of
 from markovembed.support.atomic import PathLike
 from markovembed.support.checks import warn_all
 from markovembed.support.notices import option
+from markovembed.support.seeds import resolve_seed
 
 _LENGTHS = ("steps", "customers", "time")
 _CONTROLS = ("estimator", "batches", "norm", "zero_constraints", "controls", "degree", "truncation")
@@ -50,6 +53,7 @@ def simulate(
     over: str | Iterable[str] | None = None,
     window: float | None = None,
     step: float | None = None,
+    versus: Mapping[str, Any] | ModelLike | Sequence[Mapping[str, Any] | ModelLike] | None = None,
 ) -> Any:
     """Estimate each measure by simulation, with an interval.
 
@@ -112,11 +116,16 @@ def simulate(
         By default a pilot run decides.
     step
         For "fd": the step, relative to the parameter. By default it shrinks as runs lengthen.
+    versus
+        Another design, or a list of them: the parameters that differ, or another model. All run on
+        common random numbers, and each measure gains a `difference`: the other's value less this
+        one's. A precision is then that of the differences.
 
     Returns
     -------
     A `Simulation` for steps, an `EventSimulation` for customers or time, or a `GradientEstimate`.
-    With `distribution`, a `DistributionTable`. Index any of them by a measure's name.
+    With `distribution`, a `DistributionTable`, and with `versus` a `Versus`. Index any of them by
+    a measure's name. `runs[name]` holds each replication's own value.
 
     Examples
     --------
@@ -134,43 +143,87 @@ def simulate(
         del given["estimator"]
     common = dict[str, Any](seed=seed, replications=replications, warmup=warmup)
     common.update(confidence=confidence, executor=executor)
-    if any(asked is not None for asked in (at, during, start, until)):
-        model = as_model(model).asked_about(at, during, start, until)
+    others = dict[str, Any](gradient=gradient, distribution=distribution)
+    given.update({name: value for name, value in others.items() if value not in (None, False)})
+    when = (at, during, start, until)
+    if versus is None:
+        result = simulate_design(model, parameters, measures, when, common, given)
+    else:
+        result = _versus(designs_of(model, parameters, versus), measures, when, common, given)
+    if "gradient" not in given:  # which has warned already
+        warn_all(result.warnings)
+    return result
+
+
+def simulate_design(
+    model: ModelLike, parameters: Any, measures: Any, when: tuple, common: dict, given: dict
+) -> Any:
+    """Simulate one design, and leave the warnings in the result.
+
+    `when` holds `at`, `during`, `start` and `until`; `common` the options that any run takes; and
+    `given` those of the others that are set.
+    """
+    common, given = dict(common), dict(given)
+    if any(asked is not None for asked in when):
+        model = as_model(model).asked_about(*when)
         if model.when is not None and not model.when.is_long_run:
-            others = {"gradient": gradient, "distribution": distribution}
-            given.update({name: value for name, value in others.items() if value})
             return _over_time(model, parameters, measures, common, given)
-        if model.when is not None and (steps is None or estimator not in (None, "standard")):
+        if model.when is not None and ("steps" not in given or "estimator" in given):
             raise ParameterError(f"A long run from {option('start')} takes {option('steps')}.")
     # Each kind of run imports its own compiler only when it is used.
-    if gradient not in (None, False):
+    if gradient := given.pop("gradient", None):
         from markovembed.simulation.gradients.estimate import estimate_gradient
 
-        if distribution is not None:
-            raise ParameterError(f"{option('distribution')} does not apply to a gradient.")
         _refuse_others("a gradient", given, *_LENGTHS, "over", "window", "step", "log")
         method: Any = None if gradient is True else gradient
         return estimate_gradient(
             model, parameters, method=method, measures=measures, **common, **given
         )
+    distribution, by_events = given.pop("distribution", None), bool({*given} & {*_LENGTHS[1:]})
+    only_precision = "precision" in given and not {*given} & {"steps", "estimator"}
     common.update({name: given.pop(name, None) for name in (*_LENGTHS, "precision")})
-    only_precision = precision is not None and steps is None and "estimator" not in given
 
     def running(measures: Any) -> Any:
-        by_events = customers is not None or time is not None
         if by_events or (only_precision and _needs_events(model, parameters, measures)):
             return _by_events(model, parameters, measures, common, given)
         return _by_steps(model, parameters, measures, common, dict(given))
 
     if distribution is None:
-        result = running(measures)
-    else:
-        from markovembed.simulation.distribution import simulated_table
+        return running(measures)
+    from markovembed.simulation.distribution import simulated_table
 
-        model, keys = with_measures(model, measures, default=())
-        result = simulated_table(model, parameters, distribution, running, keys)
-    warn_all(result.warnings)
-    return result
+    model, keys = with_measures(model, measures, default=())
+    return simulated_table(model, parameters, distribution, running, keys)
+
+
+def _versus(designs: list[Design], measures: Any, when: tuple, common: dict, given: dict) -> Versus:
+    for name in {*given} & {"gradient", "distribution", "log", "path"}:
+        raise ParameterError(f"{option(name)} does not apply to a comparison of designs.")
+    common = common | {"seed": resolve_seed(common["seed"])}
+
+    def running(length: Length | None = None) -> dict[str, Any]:
+        own, shared = given, common
+        if length is not None:
+            own = {name: x for name, x in given.items() if name not in (*_LENGTHS, "precision")}
+            own, shared = own | {length.unit: length.measured}, common | {"warmup": length.warmup}
+        return {
+            label: simulate_design(model, parameters, measures, when, shared, own)
+            for label, model, parameters in designs
+        }
+
+    if "precision" not in given or any(asked is not None for asked in when):
+        return compare(running(), common["confidence"])[0]
+    lengths = {name: given.get(name) for name in (*_LENGTHS, "precision")}
+    _, model, parameters = designs[0]
+    if {*given} & {*_LENGTHS[1:]} or (
+        "steps" not in given and any(_needs_events(*each[1:], measures) for each in designs)
+    ):
+        from markovembed.simulation.events.source import network_of, runs_of
+
+        runs = runs_of(network_of(model, parameters), **common, **lengths)
+    else:
+        runs = Runs.of(**common, **lengths)
+    return compare_to_precision(runs, running)
 
 
 def _over_time(model: Any, parameters: Any, measures: Any, common: dict, given: dict) -> Any:
@@ -182,9 +235,7 @@ def _over_time(model: Any, parameters: Any, measures: Any, common: dict, given: 
     own = dataclasses.replace(model, when=None)
     by_events = _needs_events(own, parameters, None if model.when.until else measures)
     network = network_at(own, parameters) if by_events else None
-    result = simulate_over_time(model, parameters, measures, network, **common, **given)
-    warn_all(result.warnings)
-    return result
+    return simulate_over_time(model, parameters, measures, network, **common, **given)
 
 
 def _by_events(model: ModelLike, parameters: Any, measures: Any, common: dict, given: dict) -> Any:

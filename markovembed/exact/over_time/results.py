@@ -1,7 +1,8 @@
 """Results over time, exact or simulated."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from markovembed.errors import TooLargeError
@@ -47,7 +48,9 @@ class OverTime(ByMeasure[Any], Tabular):
     """Measures at several times, or simulated at one. Index it by a measure's name.
 
     At several times that gives a `Curve`, except for `time_until`, which has one value.
-    `evidence` holds the further keys of the JSON, such as the method or the seed.
+    `evidence` holds the further keys of the JSON, such as the method or the seed. If it is
+    simulated, `runs[name]` holds each replication's own value, or for a curve an array by run and
+    time.
     """
 
     point: Point
@@ -55,6 +58,13 @@ class OverTime(ByMeasure[Any], Tabular):
     notes: tuple[str, ...]
     evidence: Mapping[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    assessed: tuple[Any, ...] = ()
+    by_run: Callable[[], Mapping[str, Any]] = dict
+
+    @cached_property
+    def runs(self) -> Mapping[str, Any]:
+        """Each replication's own values. They are worked out when first asked for."""
+        return self.by_run()
 
     @property
     def when(self) -> When:

@@ -51,6 +51,7 @@ def assess(
     freedom = np.where(involved, fit.freedom, fit.freedom.max()).min(axis=1)
     jackknife, skewness = Jackknife(values, errors), Jackknife(values, errors[:groups]).skewness
     found = Assessment(scheme.names, jackknife, jackknife.reaches(confidence, freedom, skewness))
+    found.batches = groups
     plain = _means(sums.plain, lengths, groups)
     found.plain = dict(zip(scheme.names, np.linalg.norm(plain.errors @ slopes.T, axis=0).tolist()))
 

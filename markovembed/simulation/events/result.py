@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from markovembed.networks.network import Network
+from markovembed.simulation.analysis import Assessment
 from markovembed.simulation.estimates import Estimate
 from markovembed.simulation.length import Length
 from markovembed.support.tables import ByMeasure, Table, Tabular
@@ -50,6 +51,7 @@ class EventSimulation(ByMeasure[Estimate], Tabular):
     too_short: tuple[str, ...]
     precision_reached: bool | None
     warnings: tuple[str, ...]
+    assessed: tuple[Assessment, ...] = ()
 
     def table(self) -> Table:
         records = [{"measure": name, **each.to_record()} for name, each in self.measures.items()]

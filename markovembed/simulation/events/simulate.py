@@ -87,9 +87,7 @@ def simulate_network(
         )
     paths[0].kept = path_length(path)
     outcome = carry_out(runs, paths, names)
-    sums, lengths = outcome.batches.by_run()
-    tallies = paths[0].tallies(sums)
-    own: Any = paths[0].measures(sums.sum(axis=1), lengths.sum(axis=1))
+    tallies = paths[0].tallies(outcome.batches.by_run()[0])
     counted = [at.EXITED, at.LOST, at.ABANDONED] if network.arrival_rates.any() else [at.SERVED]
     warnings = list(outcome.warnings)
     if unstable := _instability(network, tallies):  # then a longer run is no remedy
@@ -98,7 +96,7 @@ def simulate_network(
     return EventSimulation(
         network=network,
         measures=outcome.found.estimates,
-        runs={name: tuple(own[name]) for name in names},
+        runs=outcome.runs,
         length=outcome.length,
         customers=int(tallies[..., counted].sum()),
         time=float(tallies[:, :, 0, at.TIME].sum()),
@@ -111,6 +109,7 @@ def simulate_network(
         too_short=outcome.found.too_short(names),
         precision_reached=outcome.precision_reached,
         warnings=(*warnings, *stability(network).warnings),
+        assessed=(outcome.found,),
     )
 
 

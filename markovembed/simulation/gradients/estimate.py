@@ -13,7 +13,7 @@ from markovembed.simulation.batches import BATCHES, Batches
 from markovembed.simulation.events.source import network_of, require_within_limit
 from markovembed.simulation.gradients.problem import Problem, Tuning
 from markovembed.simulation.gradients.result import METHODS, GradientEstimate, direction_label
-from markovembed.simulation.gradients.summary import Summary, summarise
+from markovembed.simulation.gradients.summary import Summary, by_run, summarise
 from markovembed.simulation.length import Length, positive_time
 from markovembed.simulation.runs import Runs, advance_all
 from markovembed.support.atomic import PathLike
@@ -173,6 +173,7 @@ def run_estimator(
         step=tuning.step,
         notes=(note, *_method_notes(problem, tuning, counts)),
         warnings=tuple(warnings),
+        runs=by_run(problem, tuning, batches),
     )
 
 

@@ -86,7 +86,8 @@ class GradientEstimate(ByMeasure[MeasureGradient], Tabular):
     """Each measure's long-run value and derivatives. Index it by the measure's name.
 
     `window` is how far each draw's effect was followed, or None if to its end. `step` is the
-    relative step of finite differences. `length` is that of each run, in `unit`s.
+    relative step of finite differences. `length` is that of each run, in `unit`s. `runs`
+    holds each replication's own values, under keys such as "jobs" and "d jobs/d p".
     """
 
     name: str
@@ -102,6 +103,7 @@ class GradientEstimate(ByMeasure[MeasureGradient], Tabular):
     step: float | None
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    runs: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
 
     def table(self) -> Table:
         rows = [

@@ -76,6 +76,19 @@ def summarise(
     return Summary(measures, directions(biased), directions(kinked & ~biased), patchy, undefined)
 
 
+def by_run(problem: Problem, tuning: Tuning, batches: Batches) -> dict[str, tuple[float, ...]]:
+    """Return each replication's own values and derivatives."""
+    with np.errstate(all="ignore"):
+        sampled, slopes, *_ = _statistics(problem, tuning, batches.by_run()[0].sum(axis=1))
+        values, slopes = problem.shown(sampled, slopes / problem.scales[:, None])
+    found = {}
+    for place, name in enumerate(problem.measures):
+        found[name] = tuple(values[:, place].tolist())
+        for direction, own in zip(problem.directions, slopes[:, :, place].T.tolist()):
+            found[f"d {name}/d {direction_label(direction)}"] = tuple(own)
+    return found
+
+
 def _patchy(problem: Problem, tuning: Tuning, sums: np.ndarray) -> list[str]:
     """Name the derivatives on which nothing bore in most batches: they rest on rare events."""
     with np.errstate(all="ignore"):

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from markovembed.exact.over_time.results import Curve, OverTime
 from markovembed.modeling.model import Model, with_measures
 from markovembed.modeling.when import TIME_UNTIL
 from markovembed.networks.network import Network
+from markovembed.simulation.analysis import Assessment, by_run
 from markovembed.simulation.batches import INDEPENDENT_RUNS, Batches
 from markovembed.simulation.estimates import Estimate
 from markovembed.simulation.over_time.path import Replications
@@ -59,25 +62,36 @@ def simulate_over_time(
             names = tuple(name for name in names if name in counts_in(model))
         start = EventReplications(point, network, names, most)
     batches = advance_all(runs.forks(start), runs.length, 1, runs.executor)
-    found, warnings = _estimates(start, batches, names, runs.confidence)
+    found, warnings, assessed = _estimates(start, batches, names, runs.confidence)
     notes = [
         f"{when.describe()}.",
         f"{count:,} runs; {100 * runs.confidence:.6g}% intervals; seed {runs.seed}.",
         *["Time is counted in steps."] * (not model.continuous),
     ]
     evidence = {"replications": count, "seed": runs.seed, "confidence": runs.confidence}
-    return OverTime(point, found, tuple(notes), evidence, tuple(warnings))
+    own = partial(_by_run, start, batches, names)
+    return OverTime(point, found, tuple(notes), evidence, tuple(warnings), tuple(assessed), own)
+
+
+def _by_run(path: Replications, batches: Batches, names: Sequence[str]) -> dict[str, Any]:
+    parts = np.split(batches.sums, len(path.when.times) or 1, axis=1)
+    own = [by_run(replace(batches, sums=part), path.measures) for part in parts]
+    return {
+        name: np.array([each[name] for each in own]).T
+        if path.when.is_curve and name != TIME_UNTIL
+        else own[-1][name]
+        for name in names
+    }
 
 
 def _estimates(
     path: Replications, batches: Batches, names: Sequence[str], confidence: float
-) -> tuple[dict[str, Any], list[Notice]]:
+) -> tuple[dict[str, Any], list[Notice], list[Assessment]]:
     when, times = path.when, path.when.times or (math.inf,)
     parts = np.split(batches.sums, len(times), axis=1)
     is_endless = when.until is not None and np.isinf(parts[0][:, 0]).any()
     if is_endless:
-        for part in parts:
-            part[:, 0] = 0
+        parts = [np.column_stack([np.zeros(len(part)), part[:, 1:]]) for part in parts]
     points = [
         path.assess_at(time, Batches(part, batches.lengths, batches.runs), confidence)
         for part, time in zip(parts, times)
@@ -102,4 +116,5 @@ def _estimates(
         warnings.append(Notice(text, Kind.UNDEFINED, remedy))
         names = [name for name in names if name != TIME_UNTIL]
     # A curve starts with events that are rare or impossible, so only its end is doubted aloud.
-    return found, warnings + points[-1].notices(names, f"Raise {option('replications')}.")
+    warnings += points[-1].notices(names, f"Raise {option('replications')}.")
+    return found, warnings, points

@@ -7,6 +7,7 @@ from typing import Any
 
 from markovembed.modeling.model import with_measures
 from markovembed.modeling.point import Point
+from markovembed.simulation.analysis import Assessment
 from markovembed.simulation.batches import checked_batches
 from markovembed.simulation.choice import Choice
 from markovembed.simulation.estimates import Estimate
@@ -36,7 +37,8 @@ class Simulation(ByMeasure[Estimate], Tabular):
     time, if that is fixed. `reductions` holds rough factors by which controls cut the
     variance, judged from this run alone. `too_short` names the measures whose intervals cannot be
     trusted. `precision_reached` is None unless a precision was asked for. `choice` says what the
-    combined estimator chose, and what it gained at equal time.
+    combined estimator chose, and what it gained at equal time. `runs[name]` holds each
+    replication's own value.
     """
 
     measures: Mapping[str, Estimate]
@@ -54,6 +56,8 @@ class Simulation(ByMeasure[Estimate], Tabular):
     estimator: str = "standard"
     controls: int = 0
     choice: Choice | None = None
+    runs: Mapping[str, tuple[float, ...]] = field(default_factory=dict, compare=False)
+    assessed: tuple[Assessment, ...] = field(default=(), compare=False)
 
     @classmethod
     def of(
@@ -79,6 +83,8 @@ class Simulation(ByMeasure[Estimate], Tabular):
             too_short=found.too_short(names),
             precision_reached=outcome.precision_reached,
             reductions={name: x if x <= NO_VARIANCE else math.inf for name, x in factors.items()},
+            runs=outcome.runs,
+            assessed=(found,),
             **more,
         )
 
