@@ -85,34 +85,59 @@ def occupancy(jobs: np.ndarray, classes: int) -> int:
     return occupied
 
 
-@compiled(allocates=True)
+@internal(inline="always")
+def take_event(
+    events: Events, event: np.uint64, jobs: np.ndarray, occupied: int, area: np.ndarray, left: int
+) -> int:
+    """Move a job if the event can happen, and return the classes that are then occupied.
+
+    Events are too random for the processor to predict, so there is no branch. A move is added to
+    `area` once, for all the steps `left`, so a step costs the same with any number of classes.
+    """
+    source, target = events.source[event], events.target[event]
+    old, new = np.uint64(source), np.uint64(target)
+    moved = np.int64(occupied & events.guard[event] == 1 << source)
+    jobs[old] -= moved
+    occupied &= ~(np.int64(jobs[old] == 0) << source)  # type: ignore[assignment]
+    jobs[new] += moved
+    area[old] -= moved * left
+    area[new] += moved * left
+    return occupied | moved << target
+
+
 def run_plain(
     events: Events, jobs: np.ndarray, seed: int, step: int, lengths: np.ndarray
 ) -> np.ndarray:
-    """Advance `jobs` from step number `step`, and return each batch's sum of jobs by class.
+    """Advance `jobs` from step number `step`, and return each batch's sum of jobs by class."""
+    return run_sampled(events, jobs, seed, step, lengths, _PLENTY, len(lengths))[0]
 
-    Events are too random for the processor to predict, so the loop has no branch. A move is added
-    once, for all the steps left in its batch, so a step costs the same with any number of classes.
-    """
-    source, target, _, guard, threshold, alias = events
-    classes = len(jobs) - 1
-    sums = np.empty((len(lengths), classes))
+
+@compiled(allocates=True)
+def run_sampled(
+    events: Events,
+    jobs: np.ndarray,
+    seed: int,
+    step: int,
+    lengths: np.ndarray,
+    every: int,
+    blocks: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Do as `run_plain` does. Also return the state at the start of each of the `Blocks`."""
+    classes, block = len(jobs) - 1, 0
+    sums, samples = np.empty((len(lengths), classes)), np.empty((blocks, classes), dtype=np.int64)
     area = np.zeros(classes + 1, dtype=np.int64)
     occupied = occupancy(jobs, classes)
     for batch, length in enumerate(lengths):
         for k in range(classes):
             area[k] = jobs[k] * length
-        for left in range(length - 1, -1, -1):
-            event = pick_event(threshold, alias, seed, step)
-            step += 1
-            old, new = np.uint64(source[event]), np.uint64(target[event])
-            moved = np.int64(occupied & guard[event] == 1 << source[event])
-            jobs[old] -= moved
-            occupied &= ~(np.int64(jobs[old] == 0) << source[event])
-            jobs[new] += moved
-            occupied |= moved << target[event]
-            area[old] -= moved * left
-            area[new] += moved * left
+        for start in range(length - 1, -1, -every):
+            for k in range(classes):
+                samples[block, k] = jobs[k]
+            block += 1
+            for left in range(start, max(start - every, -1), -1):
+                event = pick_event(events.threshold, events.alias, seed, step)
+                occupied = take_event(events, event, jobs, occupied, area, left)
+                step += 1
         for k in range(classes):
             sums[batch, k] = area[k]
-    return sums
+    return sums, samples
