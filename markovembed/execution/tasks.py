@@ -13,7 +13,7 @@ from markovembed.errors import MarkovEmbedError, ParameterError
 from markovembed.execution.imports import importing_in_turn
 from markovembed.execution.shipping import Packer, run_packed, unpack
 from markovembed.execution.store import StudyStore
-from markovembed.execution.threads import DaemonThreads, usable_cores
+from markovembed.execution.threads import DaemonThreads, is_pool_worker, usable_cores, using_core
 from markovembed.support import progress
 
 _MOST_IN_FLIGHT = 2048
@@ -83,7 +83,7 @@ def _call(function: Callable[..., Any], *arguments: Any) -> Any:
     """Run one job. Jobs that it starts run inline, since the cores are already busy."""
     token = _inside_job.set(True)
     try:
-        with importing_in_turn():
+        with importing_in_turn(), using_core():
             return function(*arguments)
     finally:
         _inside_job.reset(token)
@@ -91,7 +91,9 @@ def _call(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def _call_afresh(function: Callable[..., Any], *arguments: Any) -> Any:
     """Run one job without the progress listener that a forked worker inherits."""
-    return Context().run(_call, function, *arguments)
+    context = Context()
+    context.run(is_pool_worker.set, True)
+    return context.run(_call, function, *arguments)
 
 
 class _Batch:

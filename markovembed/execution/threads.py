@@ -1,11 +1,23 @@
-"""The default executor: one thread for each core that this process may use."""
+"""This process's cores: the default executor, and the sharing of those that it leaves spare."""
 
+import math
 import os
 import queue
 import threading
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future
-from typing import Any
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+is_pool_worker: ContextVar[bool] = ContextVar("is_pool_worker", default=False)  # a process of one
+_has_core: ContextVar[bool] = ContextVar("has_core", default=False)
+_counting = threading.Lock()
+_busy = 0  # the cores taken by jobs, and by the threads of `side_by_side`
 
 
 def usable_cores() -> int:
@@ -13,6 +25,73 @@ def usable_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def _take_cores(wanted: int, most_busy: float) -> int:
+    global _busy
+    with _counting:
+        taken = int(min(wanted, max(most_busy - _busy, 0)))
+        _busy += taken
+    return taken
+
+
+@contextmanager
+def using_core(is_used: bool = True) -> Iterator[None]:
+    """Count this thread's core as busy, as a job does; or as spare, while the job waits."""
+    change = 0 if is_pool_worker.get() else is_used - _has_core.get()
+    token = _has_core.set(is_used)
+    if change:
+        _take_cores(change, math.inf)
+    try:
+        yield
+    finally:
+        _has_core.reset(token)
+        if change:
+            _take_cores(-change, math.inf)
+
+
+def side_by_side(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """Return `function(item)` for each item, on this thread and on any cores that are spare.
+
+    It is for short work that does without the GIL. Of several errors, the first item's is raised.
+
+    >>> side_by_side(abs, [-1, 2, -3])
+    [1, 2, 3]
+    """
+    if len(items) < 2 or is_pool_worker.get():
+        return [function(item) for item in items]
+    results: list[Any] = [None] * len(items)
+    errors: dict[int, BaseException] = {}
+    waiting = deque(range(len(items)))
+
+    def work() -> None:
+        with suppress(IndexError):  # none is left
+            while not errors:
+                place = waiting.popleft()
+                try:
+                    results[place] = function(items[place])
+                except BaseException as error:
+                    errors[place] = error
+
+    with using_core():
+        limit = os.environ.get("NUMBA_NUM_THREADS", "")  # joblib sets it in its workers
+        cores = min(usable_cores(), int(limit)) if limit.isdecimal() else usable_cores()
+        helpers = [
+            threading.Thread(target=work, name="markovembed", daemon=True)
+            for _ in range(_take_cores(len(items) - 1, cores))
+        ]
+        try:
+            for helper in helpers:
+                helper.start()
+            work()
+            for helper in helpers:
+                helper.join()
+        finally:
+            waiting.clear()
+            _take_cores(-len(helpers), math.inf)
+    if errors:
+        raise errors[min(errors)]
+    return results
 
 
 class DaemonThreads(Executor):
