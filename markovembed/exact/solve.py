@@ -20,6 +20,7 @@ from markovembed.exact.space import MAX_STATES
 from markovembed.exact.truncation import TOLERANCE, Budget
 from markovembed.modeling.model import ModelLike, as_model, with_measures
 from markovembed.modeling.point import Point
+from markovembed.modeling.sums import SUM
 from markovembed.modeling.when import When
 from markovembed.support.checks import chosen_names, warn_all, whole_number
 from markovembed.support.notices import Kind, Notice, option
@@ -155,7 +156,7 @@ def solve_point(
     """
     names = tuple(chosen_names("measure", measures, point.model.measure_names))
     over = tuple(differentiated(point, gradient))
-    asked = tuple(each for each in point.model.asked if each.text in names)
+    asked = tuple(a for a in point.model.asked if a.text in names and a.kind != SUM)
     when = point.model.when
     if when is not None and when.is_long_run:  # only a chain can tell whether the start matters
         when, states = None, True

@@ -23,6 +23,7 @@ from markovembed.modeling.definition import Definition
 from markovembed.modeling.layout import Layout
 from markovembed.modeling.parameters import Parameter, show_value
 from markovembed.modeling.point import Point
+from markovembed.modeling.sums import WeightedSum, read_sum
 from markovembed.modeling.when import REACHED, TIME_UNTIL, When
 from markovembed.support.checks import chosen_names, require_known, unknown_name
 from markovembed.support.fingerprint import Fingerprint, fingerprint, stated_fields
@@ -123,7 +124,7 @@ class Model(Definition, Tabular):
         return self.at().layout
 
     def with_measures(self, *measures: str) -> "Model":
-        """Return this model with tails, quantiles or service levels among its measures.
+        """Return this model with tails, quantiles, service levels or weighted sums as measures.
 
         An objective that is a function can then read them, and every result shows them.
 
@@ -144,7 +145,9 @@ class Model(Definition, Tabular):
                 f"{text} is a mean over customers, which has no value at one moment. Ask for jobs "
                 f"or queue, or average with {option('during')}."
             )
-        if asked is None or asked.kind == MEAN:
+        if asked is None:
+            return read_sum(text, (n for n in self.own_measures if n in self.measure_names))
+        if asked.kind == MEAN:
             return asked
         starts = [name for name in self.times if name.partition(".")[0] == START]
         if asked.kind == SERVICE_LEVEL and not starts:
@@ -184,6 +187,8 @@ class Model(Definition, Tabular):
             step = self.countable[name].with_tails(step, [a.argument for a in own], len(rewards))
             rewards += [each.text for each in own]
         changes: dict[str, Any] = {"step": step, "measures": rewards, "asked": (*self.asked, *new)}
+        sums = {each.text: each for each in new if isinstance(each, WeightedSum)}
+        changes["derived"] = {**self.derived, **sums}
         return dataclasses.replace(self, **changes) if new else self
 
     def fingerprint(self) -> Fingerprint:

@@ -13,6 +13,7 @@ from markovembed.exact.routes.on_states import OnStates
 from markovembed.exact.routes.route import Wanted
 from markovembed.exact.truncation import MOST_TRUNCATED_STATES, Budget
 from markovembed.modeling.point import Point
+from markovembed.modeling.sums import WeightedSum
 from markovembed.networks.definition import RATE_KEYS, NetworkDefinition
 from markovembed.networks.features import Feature
 from markovembed.networks.theory.closed_forms import PRODUCT_FORM, ClosedForm, closed_form
@@ -110,8 +111,12 @@ def _answers(point: Point, names: tuple[str, ...], gradient: tuple[str, ...]) ->
     values, laws = formula.measures(network, seeds, further=True), {}
     asked = {each.text: each for each in point.model.asked if each.law}
     defined = {*network.measure_names, *network.further_measure_names}
+    sums = {each.text: each for each in point.model.asked if isinstance(each, WeightedSum)}
     for name in names:
-        if name in asked:
+        if name in sums:
+            if all(term in values for term, _ in sums[name].terms):
+                values[name] = sums[name](values)
+        elif name in asked:
             kind, dot, group = (of := asked[name].law).partition(".")
             if of not in laws:
                 laws[of] = formula.law(network, network.parameters | seeds, kind, dot + group)

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from markovembed.modeling.model import with_measures
+from markovembed.modeling.sums import WeightedSum
 from markovembed.networks.features import Feature
 from markovembed.networks.network import Network
 from markovembed.networks.theory.stability import stability
@@ -62,13 +63,17 @@ class EventPath(Path):
         means = {*network.measure_names, *network.further_measure_names}
         others = [name for name in self.names if name not in means]
         asked = with_measures(network, others)[0].asked if others else ()
+        self._sums = {each.text: each for each in asked if isinstance(each, WeightedSum)}
+        others = [name for name in others if name not in self._sums]
+        terms = [term for each in self._sums.values() for term, _ in each.terms]
+        needed = dict.fromkeys([*self.names, *terms])
         self._surplus = len(network.classes) * at.TALLIES
         self._bins = self._surplus + len(at.SURPLUS) * (
             len(network.classes) + len(network.stations)
         )
         self.gauges = Gauges(network, (each for each in asked if each.text in others), self._bins)
         self.quantiles = self.gauges.quantiles
-        self._ratios = Ratios(network, [name for name in self.names if name in means])
+        self._ratios = Ratios(network, [name for name in needed if name in means])
         self._cycle = cycle_of(network) if long_run else 0.0
         self.position, self.present = 0, 0
         self.deadlock: Notice | None = None
@@ -170,6 +175,7 @@ class EventPath(Path):
         with np.errstate(all="ignore"):
             values = {name: above / below for name, (above, below) in self._fractions(sums).items()}
         values |= {name: quantile.value(sums) for name, quantile in self.quantiles.items()}
+        values |= {text: each(values) for text, each in self._sums.items()}
         return {name: np.asarray(values[name]).tolist() for name in self.names}
 
     def assess(
@@ -212,7 +218,9 @@ class EventPath(Path):
             is_share = asked or kind == "utilisation" or kind in _SHARES_OF_CUSTOMERS
             if below > 0 and (above == 0 or (is_share and above >= below * (1 - 1e-11))):
                 shifts[name] = (-1 if above else 1) * unseen_events(confidence) * size / below
-        return np.array(list(shifts.values()))
+        for text, each in self._sums.items():
+            shifts[text] = sum(weight * shifts.get(term, 0.0) for term, weight in each.terms)
+        return np.array([shifts[name] for name in self.names])
 
     def known_stable(self) -> bool:
         return stability(self.network).verdict == "stable"
