@@ -161,8 +161,8 @@ class Tabular:
 
 
 def measure_key(name: str, keys: Collection[str]) -> str:
-    """Return a measure's key among those of a result. That of a tail or quantile has no spaces."""
-    if isinstance(name, str) and name not in keys and "(" in name:
+    """Return a measure's key among those of a result. That of a tail or of a sum has no spaces."""
+    if isinstance(name, str) and name not in keys and {*name} & {*"(+-*/"}:
         name = "".join(name.split())
     require_known("measure", name, keys)
     return name
