@@ -106,9 +106,12 @@ class Stop:
 
     def holds(self, states: NDArray[Any], rewards: NDArray[np.float64]) -> NDArray[np.bool_]:
         """Mark the states in which it holds. `rewards` is NaN where a state does not decide one."""
+        return self.holds_for(self.values(states, rewards), len(states))
+
+    def values(self, states: NDArray[Any], rewards: NDArray[np.float64]) -> dict[str, Any]:
+        """Return the values of the names in it."""
         parts = {name: states[:, self._parts[name]] for name in self._parts.keys() & self._used}
-        measures = self._measures(rewards) if self.rests_on_rewards else {}
-        return self.holds_for({**measures, **parts}, len(states))
+        return {**(self._measures(rewards) if self.rests_on_rewards else {}), **parts}
 
     def holds_for(self, values: Mapping[str, Any], count: int) -> NDArray[np.bool_]:
         """Do as `holds` does, given the values of the names in it."""

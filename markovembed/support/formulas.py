@@ -111,6 +111,14 @@ class Condition(Formula):
         self._is_in_comparison = False
         super().__init__(text, measures, parameters)
 
+    def margins(self, m: Mapping[str, Any], x: Mapping[str, Any]) -> list[Any]:
+        """Return a number for each alternative, which rises as that comes nearer to holding.
+
+        >>> Condition("a >= 5 or not b > 1", ["a", "b"], []).margins({"a": 2, "b": 3}, {})
+        [-3.0, -2.0]
+        """
+        return _margins(self._tree, 1, m, x)
+
     def _unreadable(self) -> ParameterError:
         return ParameterError(
             f'Cannot read the condition {self.text!r}. Write comparisons such as "jobs >= 20" or '
@@ -142,6 +150,21 @@ def _all(*parts: Any) -> Any:
 
 def _any(*parts: Any) -> Any:
     return functools.reduce(np.logical_or, parts)
+
+
+def _margins(tree: tuple, sign: int, m: Mapping[str, Any], x: Mapping[str, Any]) -> list[Any]:
+    head, *rest = tree
+    if head is np.logical_not:
+        return _margins(rest[0], -sign, m, x)
+    if head in (_all, _any):
+        parts = [_margins(part, sign, m, x) for part in rest]
+        if len(parts) == 1 or (head is _any) == (sign > 0):
+            return [margin for part in parts for margin in part]
+        # A comparison that already holds makes up for no other.
+        return [sum(np.minimum(functools.reduce(np.maximum, part), 1) for part in parts)]
+    gap = _evaluate(rest[0], m, x) - _evaluate(rest[1], m, x)
+    gap = abs(gap) if head in (np.equal, np.not_equal) else gap
+    return [sign * (-gap if head in (np.less, np.less_equal, np.equal) else gap)]
 
 
 def _evaluate(tree: tuple, m: Mapping[str, Any], x: Mapping[str, Any]) -> Any:

@@ -40,7 +40,7 @@ _CHUNK_NUMBERS = 2**17
 _ACTS_AT_REST = -3.0  # in place of a state's rate
 
 
-def _jump(
+def jump(
     first: int,
     last: int,
     state: Any,
@@ -57,6 +57,7 @@ def _jump(
     held: Any,
     earned: Any,
 ) -> None:
+    """The kernel that fills a row of `Jumps` for each step."""
     integers, out, resting = new_integers(), new_rewards(), new_state()
     for row in range(first, last):
         key, rate, fault, moves = random_bits(seed, taken + row), 0.0, 0.0, False
@@ -120,7 +121,7 @@ class Jumper:
         designs = list(itertools.product(*(law.points for law in laws)))
         weights = list(map(math.prod, itertools.product(*(law.weights for law in laws))))
         self.is_count = count_columns(point)
-        self._arrays = (
+        self.arrays = (
             *sampling_arrays(own),
             np.array(designs, dtype=np.int64).reshape(len(designs), -1),
             np.array(weights, dtype=float),
@@ -128,14 +129,14 @@ class Jumper:
             point.model.schedule is not None,
         )
         self.chunk = max(_CHUNK_NUMBERS // (point.layout.width + 2 * len(self.is_count)), 64)
-        self._kernel = specialise(_jump, own, expected_steps=int(min(2 * expected_steps, 1e15)))
+        self._kernel = specialise(jump, own, expected_steps=int(min(2 * expected_steps, 1e15)))
 
     def trace(self, state: np.ndarray, seed: int, taken: int, steps: int) -> Jumps:
         """Take steps from a state, in place. Their numbers follow the `taken` of this seed."""
         shape = (steps, len(self.is_count))
         states = np.empty((steps, len(state)), dtype=np.int64)
         jumps = Jumps(states, np.empty(steps), np.empty(shape), np.empty(shape))
-        arguments = (state, *self._arrays, random_bits(seed, 1), taken, *jumps)
+        arguments = (state, *self.arrays, random_bits(seed, 1), taken, *jumps)
         self._kernel.run(0, steps, *arguments, changes=(state,), fills=jumps)
         settles = jumps.rates == math.inf
         if jumps.rates[-1] == _ACTS_AT_REST or (settles[1:] & settles[:-1]).any():
@@ -150,7 +151,7 @@ class Jumper:
 
     def require_declared_counts(self, jumps: Jumps) -> None:
         """Refuse a reward that an event earned, and that the states on both sides of it do not."""
-        if len(self._arrays[3]) == 1:
+        if len(self.arrays[3]) == 1:
             held, earned = jumps.held[:, ~self.is_count], jumps.earned[:-1, ~self.is_count]
             wrong = (earned != 0) & (held[:-1] == 0) & (held[1:] == 0)
             if wrong.any():
