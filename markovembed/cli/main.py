@@ -1,6 +1,8 @@
 """The `markovembed` command."""
 
+import atexit
 import errno
+import gc
 import importlib
 import io
 import os
@@ -44,6 +46,10 @@ class _Commands(click.Group):
         return importlib.import_module(f"markovembed.cli.{cmd_name}").command
 
     def main(self, *arguments: Any, **options: Any) -> Any:
+        # Loading SciPy and Numba makes a million lasting objects. Python would search them for
+        # garbage again and again, and once more as it exits: a fifth of a short command's time.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
         if isinstance(sys.stdout, io.TextIOWrapper):  # a name may lie outside its encoding
             sys.stdout.reconfigure(errors="backslashreplace")
         try:

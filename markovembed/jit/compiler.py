@@ -1,8 +1,8 @@
 """The decorators of our own kernels. Importing this module imports Numba.
 
-`compiled` marks a kernel that Python calls. `internal` and `inlined` mark functions that only
-compiled code calls; without a way in from Python they compile much sooner. `also_compiled` lets
-compiled code call a function that stays plain Python for everyone else.
+`compiled` marks a kernel that Python calls. `internal`, `inlined` and `shared` mark functions that
+only compiled code calls; without a way in from Python they compile much sooner. `also_compiled`
+lets compiled code call a function that stays plain Python for everyone else.
 
 In all of them a division by zero gives inf or nan, as in NumPy.
 """
@@ -17,6 +17,7 @@ from numba.extending import overload
 
 from markovembed.jit import splitmix
 from markovembed.jit.cache import keep_on_disk
+from markovembed.jit.linking import KernelCompiler
 from markovembed.jit.policy import compiler_is_off, require_compiler
 
 
@@ -34,7 +35,8 @@ def compiled(function: Any = None, /, **options: Any) -> Any:
         return functools.partial(compiled, **options)
     if compiler_is_off():
         return functools.wraps(function)(lambda *arguments, **named: require_compiler())
-    return keep_on_disk(numba.njit(nogil=True, **_options(**options))(function))
+    options = _options(nogil=True, pipeline_class=KernelCompiler, **options)
+    return keep_on_disk(numba.njit(**options)(function))
 
 
 def internal(function: Any = None, /, **options: Any) -> Any:
@@ -45,6 +47,11 @@ def internal(function: Any = None, /, **options: Any) -> Any:
 
 
 inlined = internal(forceinline=True)
+
+
+def shared(function: Any, **options: Any) -> Any:
+    """Compile an internal function that many models' kernels call, and keep it on disk for them."""
+    return keep_on_disk(internal(function, forceinline=False, **options))
 
 
 def also_compiled(function: Any, instead: Callable[..., Any] | None = None, **options: Any) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import numba
 
 from markovembed.jit.cache import keep_on_disk
+from markovembed.jit.linking import KernelCompiler
 from markovembed.jit.steps import arrays  # noqa: F401  (lists its rules)
 from markovembed.jit.steps.operations import Operation, cause_in
 from markovembed.jit.steps.translation import checked, instructions
@@ -40,7 +41,8 @@ class UsersCode:
 def entry_point(function: Any, identity: str) -> Any:
     """Compile a kernel that calls users' code. It is kept on disk, and runs without the GIL."""
     function.__qualname__ = f"{function.__name__}_{identity}"  # processes must not share symbols
-    return keep_on_disk(numba.njit(nogil=True, no_cfunc_wrapper=True)(function), identity)
+    compile_ = numba.njit(nogil=True, no_cfunc_wrapper=True, pipeline_class=KernelCompiler)
+    return keep_on_disk(compile_(function), identity)
 
 
 def obstacle(compiled: Any, kinds: tuple) -> str | None:
