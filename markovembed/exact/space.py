@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,16 +16,19 @@ from markovembed.chain.chain import Chain
 from markovembed.chain.inputs import off_diagonal
 from markovembed.embedding.domain import LARGEST_INTEGER
 from markovembed.errors import ModelError, ParameterError, TooLargeError
+from markovembed.exact.assembly import Rows, lexicographic_order
 from markovembed.exact.chains import ModelChain, StateNames
 from markovembed.exact.forecast import require_room_to_grow, require_room_to_wander
 from markovembed.exact.thresholds import bound_of
 from markovembed.modeling.draws import UNBOUNDED
 from markovembed.modeling.model import ModelLike, as_model
 from markovembed.modeling.own_rates import EventRewards
+from markovembed.modeling.paths import Paths
 from markovembed.modeling.point import Point
-from markovembed.modeling.walk import Paths, TooManyStates, Walk
+from markovembed.modeling.walk import TooManyStates, Walk
 from markovembed.modeling.workspace import Derivatives
 from markovembed.support.checks import whole_number
+from markovembed.support.lazy import cached_property
 from markovembed.support.notices import Kind, Notice, option
 from markovembed.support.progress import task
 
@@ -119,7 +122,7 @@ class StateSpace:
         )
         with task("Replaying the steps", len(self)) as advance:
             for paths in walk:
-                if len(walk.states) > len(self):
+                if len(walk.states) > len(self) and paths.target.max() >= len(self):
                     raise Escaped(paths)
                 yield paths
                 advance(len(paths.offsets) - 1)
@@ -171,22 +174,6 @@ class _Cut(Exception):
         self.states = states
 
 
-def _lexicographic_order(states: NDArray[np.int32]) -> NDArray[np.int64]:
-    columns = [(column, int(column.min()), int(column.max())) for column in states.T]
-    if math.prod(high - low + 1 for _, low, high in columns) >= 2**63:
-        return np.lexsort(states.T[::-1])
-    keys = np.zeros(len(states), dtype=np.int64)
-    for column, low, high in columns:
-        keys = keys * (high - low + 1) + (column.astype(np.int64) - low)
-    return np.argsort(keys)
-
-
-def _cut_chances(paths: Paths, width: int) -> tuple[NDArray[Any], ...]:
-    where = np.flatnonzero(paths.cut)
-    path, column = np.nonzero((paths.cut[where, None] >> np.arange(width).clip(max=62)) & 1)
-    return paths.probability[where][path], paths.source[where][path], column
-
-
 def explore(
     point: Point,
     limits: NDArray[np.int64] | None = None,
@@ -205,26 +192,18 @@ def explore(
     walk = Walk(point, seeds, limits=limits, max_states=most)
     finds_rate = point.own_rate == UNBOUNDED
     event_rewards = walk.event_rewards = EventRewards(point) if finds_rate else None
-    counts, columns, data, rewards, cuts = [], [], [], [], []
+    walk.prepare = Rows.prepare
+    rows = Rows(layout.width)
     transitions, walked, next_forecast = 0, 0, _PATHS_BEFORE_FORECAST
     with task("Finding states") as advance:
         for paths in walk:
             if (stop_at_cut and paths.cut.any()) or len(walk.states) > pause_at:
                 raise _Cut(walk.states)
-            if paths.cut.any():
-                cuts.append(_cut_chances(paths, layout.width))
-            rewards.append(paths.mean_rewards)
-            shape = (len(paths.offsets) - 1, len(walk.states))
-            arrays = (paths.probability, paths.target, paths.offsets.astype(np.int32))
-            block = sparse.csr_array(arrays, shape=shape, copy=True)
-            block.sum_duplicates()
-            counts.append(np.diff(block.indptr))
-            columns.append(block.indices.copy())
-            data.append(block.data.copy())
-            transitions += block.nnz
+            rows.add(paths)
+            transitions += len(paths.branches.landing)
             if transitions > most_transitions:
                 raise TooManyStates(f"{point} has more than {most_transitions:,} transitions.")
-            advance(shape[0])
+            advance(len(paths.offsets) - 1)
             walked += len(paths.target)
             if walked > next_forecast and states is None:
                 room = min(most, most_transitions * paths.rows.stop // transitions)
@@ -237,27 +216,14 @@ def explore(
 
     if event_rewards is not None:
         event_rewards.check()
-    order = _lexicographic_order(walk.states)
+    order = lexicographic_order(walk.states)
     ordered = walk.states[order]
-    del walk
-    rank = np.empty(len(order), dtype=np.int32)
-    rank[order] = np.arange(len(order))
-    offsets = np.concatenate([[0], *counts]).cumsum()
-    offsets = offsets.astype(np.int32) if transitions < 2**31 else offsets
-    arrays = (_joined(data), _joined([rank[columns.pop(0)] for _ in counts]), offsets)
-    matrix = sparse.csr_array(arrays, shape=(len(order),) * 2)[order]
-    matrix.sort_indices()
+    del walk, paths
     start = 0 if states is None else int(np.argmax((states == layout.initial).all(axis=1)))
-    cut_matrix = None
-    if cuts:
-        chances, sources, parts = map(np.concatenate, zip(*cuts))
-        shape = (len(order), layout.width)
-        cut_matrix = sparse.csr_array((chances, (rank[sources], parts)), shape=shape)
-    kept_limits = limits if cuts else None
-    by_state = _joined(rewards)[order]
-    space = StateSpace(
-        point, ordered, int(rank[start]), matrix, by_state, kept_limits, cut_matrix, method
-    )
+    start = int(np.argmax(order == start))
+    matrix, rewards, cuts, _ = rows.assembled(order)
+    kept_limits = None if cuts is None else limits
+    space = StateSpace(point, ordered, start, matrix, rewards, kept_limits, cuts, method)
     return _at_least_rate(space) if finds_rate else space
 
 
@@ -272,13 +238,6 @@ def _at_least_rate(space: StateSpace) -> StateSpace:
     cuts = None if space.cuts is None else space.cuts / share
     point = space.point.with_own_rates(share * UNBOUNDED)
     return replace(space, point=point, matrix=matrix, cuts=cuts)
-
-
-def _joined(pieces: list[NDArray[Any]]) -> NDArray[Any]:
-    """Join arrays and let go of them."""
-    whole = np.concatenate(pieces)
-    pieces.clear()
-    return whole
 
 
 def first_limits(point: Point, hold_asked: bool = True) -> NDArray[np.int64]:

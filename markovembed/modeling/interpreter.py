@@ -26,7 +26,7 @@ _STATE_LIMIT = 2**63
 class _Draw:
     words: list[int]
     rate: Any
-    probability: Any
+    chances: list[Any]
     path: list[float]
 
     def __getattr__(self, name: str) -> NoReturn:
@@ -236,11 +236,11 @@ class Interpreter:
         """Yield the next state, the probability and the rewards of every path from a state."""
         draw = self._brancher
         words = draw.words = [0] * branching.WORDS
+        chances = draw.chances = [self._one] * (1 + branching.MOST_FORKS)
 
         def take() -> tuple[State, list, Any]:
             words[branching.DEPTH] = words[RACED] = 0
-            draw.probability = self._one
-            return *self._run(state, self._branched, draw), draw.probability
+            return *self._run(state, self._branched, draw), chances[words[branching.DEPTH]]
 
         while True:
             target, rewards, probability = self._watch.run(take)
@@ -248,6 +248,11 @@ class Interpreter:
                 yield target, probability, rewards
             if not branching.next_path(words):
                 return
+
+    @property
+    def read(self) -> Mapping[str, Any]:
+        """The parameters by name: of the integers, only those that the last path has read."""
+        return vars(self._branched)
 
     def truncated(self, state: State, limits: Sequence[int]) -> State:
         """Bring a state back within the limits."""
@@ -262,6 +267,8 @@ class Interpreter:
         law = self._laws[index]
         if len(law.points) == 1:
             return law.points[0]
+        if branching.is_repeated(self._brancher):
+            return law.points[branching.repeat(self._brancher)]
         start = branching.resume(self._brancher)
         options = [k for k in range(start, len(law.points)) if not is_zero(law.weights[k])]
         following = options[1] if len(options) > 1 else branching.LAST

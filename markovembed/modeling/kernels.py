@@ -22,15 +22,13 @@ import numpy as np
 
 from markovembed.errors import MarkovEmbedWarning, ModelError
 from markovembed.jit import policy
-from markovembed.modeling import branching
 from markovembed.modeling.chance import ChanceWatch
 from markovembed.modeling.interpreter import Interpreter
 from markovembed.modeling.point import Point
 from markovembed.modeling.sampling import random_bits
 from markovembed.modeling.workspace import LANE, Derivatives
-from markovembed.support.dual import partials_of, value_of
 from markovembed.support.fingerprint import digest
-from markovembed.support.functions import accepting_duals, rebind
+from markovembed.support.functions import rebind
 from markovembed.support.notices import Kind, Notice
 
 _UNBOUND = "a placeholder, which only a kernel from specialise() may call"
@@ -87,8 +85,9 @@ def sample_steps(
 def replay_step(state: Any, words: Any, reals: Any, path: Any, out: Any) -> bool:
     """Take the next path from a state, in place, and tell whether more remain.
 
-    `path` then starts with its probability and that probability's slopes. Restore the state before
-    each call, and go on until it returns False. For kernels specialised with `replay=True`.
+    `path` then starts with the chance of its draws and that chance's slopes, and the last words
+    are its picks, if they were 0 before. Restore the state before each call, and go on until it
+    returns False. It is for compiled kernels only, specialised with `replay=True`.
     """
     raise NotImplementedError(_UNBOUND)
 
@@ -216,7 +215,7 @@ class Kernel:
     def interpreted(self, *arguments: Any) -> Any:
         """Run in plain Python: slowly, with the same numbers, and with errors that say where."""
         if self._in_python is None:
-            self._in_python = _interpreted(self._function, self._point, self._derivatives)
+            self._in_python = _interpreted(self._function, self._point)
         return self._in_python(*arguments)
 
     @property
@@ -255,7 +254,7 @@ class Kernel:
             self._identity = digest(
                 (self._function, model.step, model.truncate, self._point.layout.fields),
                 (tuple(model.parameters), options, model.measures, model.data is None),
-                (self._replay, derivatives.reals, bool(derivatives)),
+                (self._replay, derivatives.reals),
             )
         return self._identity
 
@@ -314,21 +313,11 @@ def specialise(
     return Kernel(kernel, point, replay, derivatives or Derivatives(), expected_steps)
 
 
-def interpreter_for(point: Point, derivatives: Derivatives) -> Interpreter:
-    """Return an interpreter whose paths carry the given derivatives."""
-    if not derivatives:
-        return Interpreter(point)
-    step = accepting_duals(point.model.step)
-    return Interpreter(point, derivatives.real_numbers(point), derivatives.dual_laws(point), step)
-
-
-def _interpreted(kernel: Any, point: Point, derivatives: Derivatives) -> Any:
+def _interpreted(kernel: Any, point: Point) -> Any:
     """Bind a kernel to Python versions of the placeholders."""
     model = point.model
     count, fixed = len(model.integers), len(model.fixed)
-    duals, directions = len(derivatives.reals), len(derivatives.directions(point))
-    sampler, replayer = Interpreter(point), interpreter_for(point, derivatives)
-    pending: list[Any] = []
+    sampler = Interpreter(point)
 
     def draw(laws: Any, key: int, integers: Any) -> None:
         table = laws.tolist()[1 + fixed :]
@@ -361,27 +350,17 @@ def _interpreted(kernel: Any, point: Point, derivatives: Derivatives) -> Any:
             totals = list(map(operator.add, totals, rewards))
         state[:], sums[:] = current, totals
 
-    def replay(state: Any, words: Any, reals: Any, path: Any, out: Any) -> bool:
-        if not words[branching.REPEATED]:
-            pending[:] = reversed(list(replayer.paths(state.tolist())))
-        state[:], probability, rewards = pending.pop()
-        path[0], path[1 : 1 + directions] = value_of(probability), partials_of(probability, 1)
-        out[:] = [part for r in rewards for part in (value_of(r), *partials_of(r, duals)[:duals])]
-        words[branching.REPEATED] = len(pending)
-        return bool(pending)
-
     def truncate(state: Any, limits: Any) -> None:
         state[:] = sampler.truncated(tuple(state.tolist()), limits.tolist())
 
     versions: dict[Any, Any] = {
         new_state: lambda: np.zeros(point.layout.width, dtype=np.int64),
         new_integers: lambda: np.zeros(count + fixed, dtype=np.int64),
-        new_rewards: lambda: np.zeros(len(model.measures) * (1 + duals)),
+        new_rewards: lambda: np.zeros(len(model.measures)),
         draw_integers: draw,
         sample_step: sample,
         hold_step: hold,
         sample_steps: sample_many,
-        replay_step: replay,
         truncate_state: truncate,
     }
     return rebind(kernel, lambda f: versions.get(f, f) if isinstance(f, FunctionType) else f)

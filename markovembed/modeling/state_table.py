@@ -14,20 +14,22 @@ from markovembed.jit.splitmix import random_bits
 _SECONDS_PER_LOOK = 4e-6  # in Python
 
 
-def slot_of(slots: Any, states: Any, state: Any) -> int:
+def slot_of(slots: Any, states: Any, state: Any, width: int = 0) -> int:
     """Return the slot that holds the state's number, or the empty one (-1) where it belongs.
 
-    It gives the same in Python and in any kernel, so both can work on one table.
+    It gives the same in Python and in any kernel, so both can work on one table. A kernel that
+    knows the `width` when it is compiled is quicker for saying so.
     """
-    code = 0
-    for i in range(states.shape[1]):
-        code = (code * 0x3779B1 + int(state[i])) & (2**40 - 1)
+    code, factor, width = 0, 1, width or states.shape[1]
+    for i in range(width):  # a sum, whose terms a processor can work out all at once
+        factor = (factor * 0x5851F42D) & (2**31 - 1)
+        code = (code + int(state[i]) * factor) & (2**48 - 1)
     mask = len(slots) - 1
     slot = random_bits(code, 1) & mask
     while slots[slot] >= 0:
-        differs = False
-        for i in range(states.shape[1]):
-            differs |= states[slots[slot], i] != state[i]
+        held, differs = states[slots[slot]], 0
+        for i in range(width):
+            differs |= int(held[i]) ^ int(state[i])
         if not differs:
             break
         slot = (slot + 1) & mask
@@ -68,6 +70,7 @@ class StateTable:
     """
 
     def __init__(self, width: int) -> None:
+        self.is_busy = False  # then even small jobs are compiled, since there will be many
         self.room = np.empty((0, width), dtype=np.int32)
         self.slots = empty_slots(1)
         self.size = 0
@@ -86,6 +89,11 @@ class StateTable:
             self.room = np.empty((capacity, known.shape[1]), dtype=np.int32)
             self.slots, self.size = empty_slots(capacity), 0
             self._look_up(known, add=True)
+
+    def clear(self) -> None:
+        """Forget the states, and keep the room."""
+        self.slots.fill(-1)
+        self.size, self._numbers = 0, {}
 
     def add(self, states: Any) -> NDArray[np.int64]:
         """Return each state's number, giving new states the next ones."""
@@ -112,7 +120,8 @@ class StateTable:
 
     def _look_up(self, rows: NDArray[Any], add: bool) -> NDArray[np.int64]:
         rows = np.ascontiguousarray(rows, np.int32 if rows.dtype == np.int32 else np.int64)
-        look_up = _compiled_look_up() if should_compile(len(rows) * _SECONDS_PER_LOOK) else _look_up
+        compiles = self.is_busy or should_compile(len(rows) * _SECONDS_PER_LOOK)
+        look_up = _compiled_look_up() if compiles else _look_up
         numbers = np.empty(len(rows), dtype=np.int64)
         self.size = look_up(self.slots, self.room, self.size, rows, add, numbers)
         return numbers

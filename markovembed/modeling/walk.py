@@ -1,30 +1,29 @@
 """Every path from every state: the enumerated reading of a model, a block of states at a time."""
 
+import itertools
 import time
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from markovembed.embedding.coefficients import IntegerLaw
 from markovembed.embedding.domain import LARGEST_INTEGER
 from markovembed.errors import GradientError, ModelError, TooLargeError
-from markovembed.modeling.kernels import interpreter_for, specialise
-from markovembed.modeling.own_rates import (
-    EventRewards,
-    acts_at_rest,
-    events_of,
-    outside_races,
-    uniformised,
-)
+from markovembed.modeling.interpreter import Interpreter
+from markovembed.modeling.kernels import specialise
+from markovembed.modeling.own_rates import EventRewards, acts_at_rest, events_of, outside_races
+from markovembed.modeling.paths import Branches, Paths, Weighing
 from markovembed.modeling.point import Point
 from markovembed.modeling.state_table import StateTable
 from markovembed.modeling.walk_compiled import MOST_PATHS, CompiledWalk, walk_kernel
-from markovembed.modeling.workspace import Derivatives
+from markovembed.modeling.workspace import Derivatives, replay_arrays
 from markovembed.support.dual import NotDifferentiable, partials_of, value_of
-from markovembed.support.functions import failing_line
+from markovembed.support.functions import accepting_duals, failing_line
+from markovembed.support.lazy import cached_property
 
 _SECONDS_PER_STATE = 7e-5  # in Python, with three paths
 _PATHS_PER_BLOCK, _PATHS_AFTER_FAILURE, _MOST_PATHS_AUDITED = 2_000, 256, 2_000
@@ -34,41 +33,10 @@ class TooManyStates(TooLargeError):
     """A walk found more states than it was allowed."""
 
 
-@dataclass(frozen=True)
-class Paths:
-    """The paths from consecutive states, in order of their source.
-
-    `slopes[path, direction]` are the derivatives of the probability, and
-    `reward_slopes[path, measure, real]` those of the rewards. Bit i of `cut` is set where the i-th
-    integer of the state was truncated; bit 62 also stands for all later ones.
-    """
-
-    first: int
-    offsets: NDArray[np.int64]  # where each source's paths begin, and where the last ones end
-    target: NDArray[np.int32]
-    probability: NDArray[np.float64]
-    slopes: NDArray[np.float64]
-    rewards: NDArray[np.float64]
-    reward_slopes: NDArray[np.float64]
-    cut: NDArray[np.int64]
-
-    @property
-    def rows(self) -> slice:
-        """The source states."""
-        return slice(self.first, self.first + len(self.offsets) - 1)
-
-    @property
-    def source(self) -> NDArray[np.int64]:
-        return np.repeat(np.arange(self.rows.start, self.rows.stop), np.diff(self.offsets))
-
-    @property
-    def mean_rewards(self) -> NDArray[np.float64]:
-        """The expected rewards of a step from each source."""
-        return self.sum_by_source(self.probability[:, None] * self.rewards)
-
-    def sum_by_source(self, amounts: NDArray[np.float64]) -> NDArray[np.float64]:
-        """Add up, for each source, an amount given for each path."""
-        return np.add.reduceat(amounts, self.offsets[:-1], axis=0)
+class _Block(NamedTuple):
+    as_run: Paths
+    shown: Paths
+    suspect: int | None  # the first row that cannot be right
 
 
 class Walk:
@@ -98,9 +66,11 @@ class Walk:
         self._limits[:] = LARGEST_INTEGER if limits is None else limits
         self._max_states, self._in_python = max_states, in_python
         self._kernel = specialise(walk_kernel, point, replay=True, derivatives=self.derivatives)
+        self._weighing = Weighing(point, self.derivatives)
         self._uniformises = point.own_rate is not None and not as_run
         self.event_rewards: EventRewards | None = None  # if set, it is shown every block
-        self._seconds = 0.0  # spent in Python
+        self.prepare: Callable[[Paths], Any] | None = None  # run on threads; it sees no targets
+        self._seconds, self._interpreted_states = 0.0, 0  # in Python
         self.restart(states, spread)
 
     def restart(self, states: ArrayLike, spread: bool = False) -> "Walk":
@@ -117,138 +87,165 @@ class Walk:
     def __iter__(self) -> Iterator[Paths]:
         try:
             while self._waiting(self._next):
-                paths = self._compiled() if self._compiles() else self._interpreted()
+                blocks = self._next_blocks()
                 if self.table.size > self._max_states:
                     raise TooManyStates(f"{self.point} has more than {self._max_states:,} states.")
-                if paths is not None:
-                    self._check(paths)
-                    self._next = paths.rows.stop
-                    yield self._uniformised(paths) if self._uniformises else paths
+                for block in blocks:
+                    self._check(block)
+                    self._next = block.shown.rows.stop
+                    yield block.shown
         except NotDifferentiable as error:
             raise gradient_refusal(self.point, self.derivatives, error) from None
 
-    def _uniformised(self, paths: Paths) -> Paths:
-        is_event = events_of(paths)
-        if (acts := acts_at_rest(paths, is_event, self.point)).any():
-            raise outside_races(self.point, self.states[paths.source[acts][0]])
-        if self.event_rewards is not None:
-            self.event_rewards.add(paths, is_event)
-        return replace(paths, **uniformised(paths, is_event, self.point))
+    def _next_blocks(self) -> list[_Block]:
+        if not self._compiles():
+            return self._interpreted()
+        place = (self.table, self._next, self._sources, self._max_states)
+        blocks = self._compiled.advance(*place, self._finished)
+        if blocks is None:
+            return self._interpreted(_PATHS_AFTER_FAILURE, may_give_up=False)
+        if self.table.size <= self._max_states:
+            if not blocks:
+                raise self._too_many_paths(self.states[self._next])
+            if self._kernel.is_due_for_audit:
+                self._audit(blocks[-1].as_run)
+        return blocks
 
     def _waiting(self, source: int) -> int:
         return min(self.table.size, self._sources) - source
 
     def _compiles(self, more_seconds: float = 0.0) -> bool:
-        seconds = self._seconds + more_seconds + self._waiting(self._next) * _SECONDS_PER_STATE
-        return not self._in_python and self._kernel.compiles(seconds)
+        if self._in_python:
+            return False
+        each = max(_SECONDS_PER_STATE, self._seconds / max(self._interpreted_states, 1))
+        return self._kernel.compiles(
+            self._seconds + more_seconds + self._waiting(self._next) * each
+        )
 
     @cached_property
-    def _arrays(self) -> CompiledWalk:
-        return CompiledWalk(self.point, self.derivatives, self._limits)
+    def _compiled(self) -> CompiledWalk:
+        picks, duals = self._weighing.picks, 1 + len(self.derivatives.reals)
+        words, reals, path = replay_arrays(self.point, self.derivatives, picks)
+        attempt, limits = self._kernel.attempt, self._limits
+        return CompiledWalk(
+            lambda: partial(attempt, limits, words.copy(), reals, path.copy()),
+            (duals, picks.columns, len(self.point.model.measures) * duals),
+        )
 
     @cached_property
-    def _interpreter(self) -> Any:
-        return interpreter_for(self.point, self.derivatives)
+    def _interpreter(self) -> Interpreter:
+        """It gives each option of an integer parameter the weight 1, as the kernel does."""
+        point, options = self.point, self._weighing.picks.options
+        laws = {n: IntegerLaw(k, (1,) * len(k), (0,) * len(k)) for n, k in options.items()}
+        if not self.derivatives.reals:
+            return Interpreter(point, laws=laws)
+        step = accepting_duals(point.model.step)
+        return Interpreter(point, self.derivatives.real_numbers(point), laws, step)
 
-    def _compiled(self) -> Paths | None:
-        place = (self.table, self._next, self._sources, self._max_states)
-        block = self._arrays.advance(self._kernel, *place)
-        if block is None:
-            return self._interpreted(_PATHS_AFTER_FAILURE, may_give_up=False)
-        if self.table.size > self._max_states:
-            return None
-        if len(block[0]) == 1:
-            raise self._too_many_paths(self.states[self._next])
-        paths = self._paths(*block)
-        if self._kernel.is_due_for_audit:
-            self._audit(paths)
-        return paths
+    def _finished(self, branches: Branches) -> _Block:
+        """Do all the work on a block that needs no targets, and so can be done side by side."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            shown = paths = self._weighing(branches)
+            if (suspect := _first_suspect(paths)) is None:
+                shown = paths.uniformised(self.point) if self._uniformises else paths
+                if self.prepare is not None:
+                    self.prepare(shown)
+        return _Block(paths, shown, suspect)
 
     def _audit(self, paths: Paths) -> None:
         """Repeat the block's last state in Python, which must find the same."""
         own = slice(*paths.offsets[-2:])
 
+        def compared(block: Branches, rows: slice) -> list[Any]:
+            chances, rewards = (
+                block.weights[rows, 0],
+                block.amounts[rows, :: block.weights.shape[1]],
+            )
+            return [block.landing[block.move[rows]], chances, block.picks[rows], rewards]
+
         def repeat() -> list[Any]:
-            rows = list(self._rows_from(paths.rows.stop - 1))
-            again = self._paths_of_rows([0, len(rows)], rows)
-            return [again.target, again.probability, again.rewards]
+            return compared(
+                self._branches([list(self._rows_from(paths.rows.stop - 1))]), slice(None)
+            )
 
         if own.stop - own.start <= _MOST_PATHS_AUDITED:
-            found = [paths.target[own], paths.probability[own], paths.rewards[own]]
-            self._kernel.audit(found, repeat)
+            self._kernel.audit(compared(paths.branches, own), repeat)
 
-    def _interpreted(self, size: int = _PATHS_PER_BLOCK, may_give_up: bool = True) -> Paths | None:
-        """Return a block of about `size` paths, or None once compiling is the quicker way."""
-        rows: list[tuple] = []
-        offsets, source, started = [0], self._next, time.thread_time()
-        with self._kernel.in_python():
-            while self._waiting(source) and len(rows) < size:
+    def _interpreted(self, size: int = _PATHS_PER_BLOCK, may_give_up: bool = True) -> list[_Block]:
+        """Return a block of about `size` paths, or none once compiling is the quicker way."""
+        sources: list[list[tuple]] = []
+        count, started = 0, time.thread_time()
+        with nullcontext() if self._in_python else self._kernel.in_python():
+            while self._waiting(source := self._next + len(sources)) and count < size:
+                sources.append(rows := [])
                 for row in self._rows_from(source):
                     rows.append(row)
-                    if len(rows) - offsets[-1] > MOST_PATHS:
+                    if len(rows) > MOST_PATHS:
                         raise self._too_many_paths(self.states[source])
-                    is_long = may_give_up and len(rows) % (2 * size) == 0
+                    is_long = may_give_up and len(rows) % size == 0
                     if is_long and self._compiles(spent := time.thread_time() - started):
                         self._seconds += spent
-                        return None
-                offsets.append(len(rows))
-                source += 1
+                        return []
+                count += len(rows)
         self._seconds += time.thread_time() - started
-        return self._paths_of_rows(offsets, rows)
+        self._interpreted_states += len(sources)
+        return [self._finished(self._branches(sources))]
 
     def _rows_from(self, source: int) -> Iterator[tuple]:
-        limits = self._limits.tolist()
-        least_limit = min(limits)
-        for target, probability, rewards in self._interpreter.paths(self.states[source].tolist()):
+        interpreter, limits = self._interpreter, self._limits.tolist()
+        least_limit, codes = min(limits), self._weighing.picks.codes
+        for target, chance, rewards in interpreter.paths(self.states[source].tolist()):
             cut = 0
             if max(target) > least_limit or min(target) < -least_limit:
                 for i, (value, limit) in enumerate(zip(target, limits)):
                     cut |= (abs(value) > limit) << min(i, 62)
-                target = self._interpreter.truncated(target, limits) if cut else target
-            yield self.table.number(target), cut, probability, rewards
+                target = interpreter.truncated(target, limits) if cut else target
+            yield self.table.number(target), chance, codes(interpreter.read), rewards, cut
 
-    def _paths_of_rows(self, offsets: list[int], rows: list[tuple]) -> Paths:
-        target, cut, probability, rewards = zip(*rows)
-        duals = len(self.derivatives.reals)
-        directions = len(self.derivatives.directions(self.point))
-        if directions:
-            weights = [(value_of(p), *partials_of(p, directions)) for p in probability]
-            amounts: Any = [
-                [(value_of(r), *partials_of(r, duals)[:duals]) for r in row] for row in rewards
-            ]
-        else:
-            weights, amounts = [(p,) for p in probability], rewards
-        return self._paths(
+    def _branches(self, sources: list[list[tuple]]) -> Branches:
+        offsets, move_offsets, landing, move = [0], [0], [], []
+        for rows in sources:
+            moves: dict[int, int] = {}
+            move += [len(landing) + moves.setdefault(row[0], len(moves)) for row in rows]
+            landing += list(moves)
+            offsets.append(len(move))
+            move_offsets.append(len(landing))
+        _, chances, picks, rewards, cut = zip(*itertools.chain.from_iterable(sources))
+
+        def with_slopes(numbers: Any) -> NDArray[np.float64]:
+            if duals := len(self.derivatives.reals):
+                numbers = [(value_of(n), *partials_of(n, duals)[:duals]) for n in numbers]
+            return np.array(numbers, dtype=float).reshape(len(move), -1)
+
+        return Branches(
+            self._next,
             np.array(offsets),
-            np.array(target, dtype=np.int32),
-            np.array(weights, dtype=float),
-            np.array(amounts, dtype=float),
+            np.array(move_offsets),
+            np.array(landing, dtype=np.int32),
+            np.array(move, dtype=np.int32),
+            with_slopes(chances),
+            np.array(picks, dtype=np.uint16),
+            with_slopes(list(itertools.chain.from_iterable(rewards))),
             np.array(cut, dtype=np.int64),
         )
 
-    def _paths(self, offsets: Any, target: Any, weights: Any, amounts: Any, cut: Any) -> Paths:
-        amounts = amounts.reshape(len(target), len(self.point.model.measures), -1)
-        rewards, reward_slopes = amounts[:, :, 0], amounts[:, :, 1:]
-        probability, slopes = weights[:, 0], weights[:, 1:]
-        return Paths(self._next, offsets, target, probability, slopes, rewards, reward_slopes, cut)
-
-    def _check(self, paths: Paths) -> None:
-        """Compiled arithmetic yields NaN where Python raises, so look for it."""
-        totals = paths.sum_by_source(paths.probability)
-        suspect = ~(np.abs(totals - 1) < 1e-8)
-        for amounts in (paths.rewards, paths.slopes, paths.reward_slopes):
-            if not np.isfinite(amounts.sum()):
-                flat = amounts.reshape(len(amounts), -1).sum(axis=1)
-                suspect |= ~np.isfinite(paths.sum_by_source(flat))
-        if suspect.any():
-            row = int(np.argmax(suspect))
+    def _check(self, block: _Block) -> None:
+        paths, row = block.as_run, block.suspect
+        if row is not None:
             state = self.states[paths.first + row]
             list(self._rows_from(paths.first + row))  # Python raises an error that says where
             raise ModelError(
                 f"In the state {self.point.layout.describe(state)} of {self.point}, the paths of "
-                f"the step have the total probability {totals[row]:.12g}, or an amount that is not "
+                "the step have the total probability "
+                f"{paths.sum_by_source(paths.probability)[row]:.12g}, or an amount that is not "
                 "finite. A step must depend only on s, x and draw."
             )
+        if self._uniformises:
+            is_event = events_of(paths)
+            if (acts := acts_at_rest(paths, is_event, self.point)).any():
+                raise outside_races(self.point, self.states[paths.source[acts][0]])
+            if self.event_rewards is not None:
+                self.event_rewards.add(paths, is_event)
 
     def _too_many_paths(self, state: Any) -> TooLargeError:
         return TooLargeError(
@@ -256,6 +253,16 @@ class Walk:
             f"{self.point.layout.describe(state)}. Merge draws (one binomial for many bernoullis), "
             "or simulate instead."
         )
+
+
+def _first_suspect(paths: Paths) -> int | None:
+    """Compiled arithmetic yields NaN where Python raises, so look for it."""
+    suspect = ~(np.abs(paths.sum_by_source(paths.probability) - 1) < 1e-8)
+    for amounts in (paths.rewards, paths.slopes, paths.reward_slopes):
+        if amounts.size and not np.isfinite(amounts.sum()):
+            flat = amounts.reshape(len(amounts), -1).sum(axis=1)
+            suspect |= ~np.isfinite(paths.sum_by_source(flat))
+    return int(np.argmax(suspect)) if suspect.any() else None
 
 
 def gradient_refusal(

@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 
 from markovembed.embedding.coefficients import IntegerLaw
 from markovembed.modeling import branching
+from markovembed.modeling.picks import Picks
 from markovembed.modeling.point import Point
 from markovembed.support.dual import Dual, partials_of, value_of
 
 UNDRAWN = -(2**62)
-STENCIL = branching.WORDS  # in a replay's words: the width of the laws, then the integers
+STENCIL = branching.WORDS  # in a replay's words: the length of a parameter's row, then the integers
 INTEGERS = STENCIL + 1
 LANE = 2**32  # an integer parameter is sampled with 32 random bits
 
@@ -98,21 +99,22 @@ def sampling_arrays(point: Point) -> tuple[NDArray[np.float64], NDArray[np.int64
 
 
 def replay_arrays(
-    point: Point, derivatives: Derivatives
+    point: Point, derivatives: Derivatives, picks: Picks
 ) -> tuple[NDArray[np.int64], NDArray[np.float64], NDArray[np.float64]]:
-    """Return `words`, `reals` and `path` for `replay_step`."""
-    laws, width = point.laws, _widest(point.laws)
-    points = np.zeros((len(laws), width), dtype=np.int64)
-    weights = np.zeros((len(laws), width, 2))
-    for index, (name, law) in enumerate(laws.items()):
-        points[index, : len(law.points)] = law.points
-        weights[index, : len(law.points), 0] = law.weights
-        if name in derivatives.integers:
-            weights[index, : len(law.points), 1] = law.slopes
-    settled = [law.points[0] if len(law.points) == 1 else UNDRAWN for law in laws.values()]
-    header = np.zeros(branching.WORDS, dtype=np.int64)
-    tail = [width, *settled, *point.fixed_numbers(), *settled, *points.ravel()]
-    words = np.concatenate([header, np.array(tail, dtype=np.int64)])
+    """Return `words`, `reals` and `path` for `replay_step`.
+
+    Each integer parameter has a row of words: the number of its options, the word that notes which
+    was read, the stride there, and the options.
+    """
+    options, fixed = picks.options, point.fixed_numbers()
+    settled = [points[0] if len(points) == 1 else UNDRAWN for points in options.values()]
+    rows = np.zeros((len(options), 3 + max(map(len, options.values()), default=0)), dtype=np.int64)
+    first_pick = INTEGERS + 2 * len(options) + len(fixed) + rows.size
+    for row, (name, points) in zip(rows, options.items()):
+        column, stride = picks.places.get(name, (0, 0))
+        row[: 3 + len(points)] = len(points), first_pick + column, stride, *points
+    words = np.zeros(first_pick + picks.columns, dtype=np.int64)
+    words[STENCIL:first_pick] = rows.shape[1], *settled, *fixed, *settled, *rows.ravel()
 
     count = len(derivatives.reals)
     numbers = derivatives.real_numbers(point) if count else point.reals()
@@ -120,5 +122,6 @@ def replay_arrays(
     reals[:, 0] = [value_of(number) for number in numbers]
     if count:
         reals[:, 1:] = [partials_of(number, count)[:count] for number in numbers]
-    path = np.concatenate([np.zeros(1 + len(derivatives.directions(point))), weights.ravel()])
-    return words, reals.ravel(), path
+    path = np.zeros((2 + branching.MOST_FORKS, 1 + count))
+    path[1, 0] = 1
+    return words, reals.ravel(), path.ravel()

@@ -29,7 +29,7 @@ def shape_of(
         tuple(model.measures),
         replay,
         derivatives.reals,
-        len(derivatives.directions(point)),
+        len(derivatives.reals),
         first_integer=INTEGERS if replay else 0,
         has_data=model.data is not None,
         assigned=tuple(

@@ -11,6 +11,7 @@ from markovembed.jit.steps.duals import part
 from markovembed.jit.steps.handles import Shape, as_draw, plain_number
 from markovembed.jit.steps.translation import KEYWORDS
 from markovembed.modeling import branching, draws, sampling
+from markovembed.modeling.branching import LAST
 from markovembed.modeling.workspace import INTEGERS, STENCIL, UNDRAWN
 
 _NOT_INLINED = (
@@ -29,17 +30,19 @@ def _weight_at(weight_of: Any, index: int, first: Any, second: Any) -> Any:
     return plain_number(weight_of(index, first, second))
 
 
-def _weigh(draw: Any, weight: Any) -> None:
-    before, factor = draw.path[0], part(weight, 0)
-    draw.path[0] = before * factor
+def _weigh(draw: Any, depth: int, weight: Any) -> None:
+    here = (depth + 1) * (1 + draw.directions)  # the first place is for the whole path
+    there = here + 1 + draw.directions
+    before, factor = draw.path[here], part(weight, 0)
+    draw.path[there] = before * factor
     for k in range(1, 1 + draw.directions):
-        draw.path[k] = draw.path[k] * factor + before * part(weight, k)
+        draw.path[there + k] = draw.path[here + k] * factor + before * part(weight, k)
 
 
 @functools.cache
 def _integer_parameter(shape: Shape) -> Any:
-    count, directions, first_slope = len(shape.integers), shape.directions, 1 + len(shape.duals)
-    points = INTEGERS + 2 * count + len(shape.fixed)
+    count = len(shape.integers)
+    rows = INTEGERS + 2 * count + len(shape.fixed)
 
     def drawn(x: Any, index: int) -> int:
         if not 0 <= index < count:
@@ -51,26 +54,22 @@ def _integer_parameter(shape: Shape) -> Any:
             raise IndexError("no such parameter")
         draw = as_draw(x)
         if draw.words[INTEGERS + index] == UNDRAWN:
-            slope = first_slope + index if directions else 0
-            option = _fork(draw, 1 + directions + 2 * index * draw.words[STENCIL], slope)
-            draw.words[INTEGERS + index] = draw.words[points + index * draw.words[STENCIL] + option]
+            draw.words[INTEGERS + index] = _fork(draw, rows + index * draw.words[STENCIL])
         return draw.words[INTEGERS + index]
 
     return handles.for_shape(drawn_on_first_use if shape.replay else drawn, shape)
 
 
-@internal(forceinline=False)
-def _fork(draw: Any, law: int, slope: int) -> int:
-    """Take the next option of the law whose weights and slopes start at `draw.path[law]`."""
-    option = following = branching.LAST
-    for k in range(draw.words[STENCIL] - 1, branching.resume(draw) - 1, -1):
-        if draw.path[law + 2 * k] != 0 or draw.path[law + 2 * k + 1] != 0:
-            option, following = k, option
-    before = draw.path[0]
-    branching.take(draw, option, following, draw.path[law + 2 * option])
-    if slope:
-        draw.path[slope] += before * draw.path[law + 2 * option + 1]
-    return option
+@internal(forceinline=True)
+def _fork(draw: Any, row: int) -> int:
+    """Take and note the next option of the parameter whose row, as `Picks` has it, starts here."""
+    if branching.is_repeated(draw):
+        option = branching.repeat(draw)
+    else:
+        option = branching.resume(draw)
+        branching.take(draw, option, option + 1 if option + 1 < draw.words[row] else LAST, 1.0)
+    draw.words[draw.words[row + 1]] += (option + 1) * draw.words[row + 2]
+    return draw.words[row + 3 + option]
 
 
 def _by_reading(name: str, shape: Shape) -> Any:

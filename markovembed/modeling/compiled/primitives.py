@@ -134,15 +134,14 @@ def primitives(shape: Shape, step: Any, truncate: Any) -> dict[str, Any]:
         words[branching.DEPTH] = words[RACED] = 0
         for i in range(count):
             words[INTEGERS + i] = words[INTEGERS + count + fixed + i]
-        path[0] = 1.0
-        for k in range(directions):
-            path[1 + k] = 0.0
         for k in range(reward_size):
             out[k] = 0.0
         x, draw = as_parameters(words, reals, path), as_draw(words, reals, path)
         s = as_state(state, state, None)
         step(s, x, draw, as_rewards(None, out, None))
         keep_arrays(s)
+        for k in range(1 + directions):
+            path[k] = path[(words[branching.DEPTH] + 1) * (1 + directions) + k]
         return branching.next_path(words)
 
     def truncate_state(state: Any, limits: Any) -> None:
