@@ -1,36 +1,31 @@
-"""A network as an SVG picture: stations in columns, a row for each class, and routes between."""
+"""A network as an SVG picture: stations in columns, a row for each class, and routes between.
 
-import html
+Columns that do not fit in the width go on in a band below. A route that cannot go straight to the
+next column runs in a track between the columns and a lane between the bands, so it crosses no box.
+"""
+
+import itertools
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 
-from markovembed.networks.laws import Erlang, Law
+from markovembed.gui.diagram_boxes import Key, draw_box, text, text_width
 from markovembed.networks.network import Network
-from markovembed.networks.schedules import Shifts
 
 MAX_DRAWN = 40
-_WIDTH, _GUTTER, _MARGIN, _GAP = 220, 150, 100, 22
-_HEAD, _ROW, _PORT, _FOOT, _LANE = 66, 42, 20, 28, 14
-_STUB, _ENTRANCE = 46, 66
-_MOST_SERVERS, _MOST_PLACES = 4, 7
+_NARROWEST, _WIDEST = 148, 230  # of a box
+_SMALLEST_SCALE, _LARGEST_SCALE = 0.85, 1.1
+_GAP, _TRACK, _LANE, _BEND, _TIP, _EXIT = 16, 7, 11, 18, 11, 28
 _ARROW = (
     '<defs><marker id="{0}" viewBox="0 0 10 10" refX="9" refY="5" markerWidth="5" '
     'markerHeight="5" orient="auto"><path class="tip" d="M0 0L10 5L0 10z"/></marker></defs>'
 )
 
-Box = str | tuple[str]  # a station's name, or a dispatcher's in a tuple, since the two may be alike
 Route = tuple[str | None, str | None]  # from one class to another; None is the outside
 
 
-@dataclass(frozen=True)
-class _Port:
-    x: float
-    y: float
-
-
-def network_svg(network: Network, key: str = "network") -> str:
-    """Return the picture. Every name in it is escaped. `key` is unique within the page.
+def network_svg(network: Network, key: str = "network", width: float = math.inf) -> str:
+    """Return the picture, for a space so wide. Names are escaped. `key` is unique in the page.
 
     >>> import markovembed as me
     >>> "&lt;b&gt;" in network_svg(
@@ -38,47 +33,148 @@ def network_svg(network: Network, key: str = "network") -> str:
     ... )
     True
     """
-    routes = _routes(network)
-    starts: dict[Route, _Port] = {}
-    ends: dict[Route, _Port] = {}
-    shapes = []
     columns = _columns(network)
-    heights = [sum(_height(network, name, routes) + _GAP for name in each) for each in columns]
-    for number, column in enumerate(columns):
-        x, y = _MARGIN + number * (_WIDTH + _GUTTER), 4 + (max(heights) - heights[number]) / 2
-        for station in column:
-            height = _height(network, station, routes)
-            shapes.append(_station(network, station, x, y, height))
-            top = y + _HEAD
-            for name in _classes_at(network, station):
-                row = _row_height(name, routes)
-                shapes.append(_class(network, name, x, top, row))
-                for ports, side, edge in ((starts, 0, x + _WIDTH), (ends, 1, x)):
-                    own = [route for route in routes if route[side] == name]
-                    for place, route in enumerate(own):
-                        ports[route] = _Port(edge, top + row * (place + 0.5) / len(own))
-                top += row
-            y += height + _GAP
-    lanes, entrances = 0, {port.x for (origin, _), port in ends.items() if origin is None}
-    for route, label in routes.items():
-        start, end = starts.get(route), ends.get(route)
-        if start and end and end.x - start.x != _GUTTER:
-            line = _detour(start, end, max(heights) + lanes * _LANE, lanes, end.x in entrances)
-            lanes += 1
-        else:
-            line = _line(start, end)
-        shapes.append(f'<path class="route" d="{line}" marker-end="url(#{key}-tip)"/>')
-        if start:
-            shapes.append(_text(start.x + 6, start.y - 5, label, "share"))
-        elif end:
-            shapes.append(_text(end.x - 12, end.y - 6, label, "share right"))
-    width = 2 * _MARGIN + len(columns) * (_WIDTH + _GUTTER) - _GUTTER
-    height = max(heights) + lanes * _LANE - (0 if lanes else _GAP - 8)
+    for bands in range(1, len(columns) + 1):
+        plan = _Plan(network, columns, math.ceil(len(columns) / bands))
+        if plan.width(_NARROWEST) * _SMALLEST_SCALE <= width:
+            break
+    box = round(max(_NARROWEST, min((width - plan.width(0)) / plan.across, _WIDEST)))
+    shapes, height = plan.draw(box, tip := f"{key}-tip")
+    whole = plan.width(box)
     return (
-        f'<svg viewBox="0 0 {width} {height:g}" style="max-width: {1.15 * width:.0f}px; '
-        f'min-width: {0.6 * width:.0f}px" role="img" aria-label="Diagram of the network">'
-        f"{_ARROW.format(f'{key}-tip')}{''.join(shapes)}</svg>"
+        f'<svg viewBox="0 0 {whole:g} {height:g}" style="max-width: {_LARGEST_SCALE * whole:.0f}px"'
+        f' role="img" aria-label="Diagram of the network">{_ARROW.format(tip)}{shapes}</svg>'
     )
+
+
+@dataclass
+class _Gutter:
+    """The space to the left of a column: for routes that leave, for tracks, and for arrivals."""
+
+    leaving: float = 2
+    tracks: int = 0
+    bend: float = 0
+    entering: float = 2
+
+    @property
+    def width(self) -> float:
+        return self.leaving + max(self.bend, _TRACK * self.tracks) + self.entering
+
+
+class _Plan:
+    """Where everything goes, with so many columns across."""
+
+    def __init__(self, network: Network, columns: list[list[Key]], across: int) -> None:
+        self._network, self._columns, self.across = network, columns, across
+        # A cell is a band, and a column in it.
+        cells = {key: divmod(k, across) for k, column in enumerate(columns) for key in column}
+        self._cells = {name: cells[c.station or (name,)] for name, c in network.classes.items()}
+        self._routes = _routes(network)
+        self._gutters = [_Gutter() for _ in range(across + 1)]
+        self._detours: dict[Route, tuple[int, int, int, int]] = {}  # two tracks, a band, a lane
+        self._lanes: Counter[int] = Counter()
+        self._taken: dict[tuple[int, int], set[int]] = defaultdict(set)  # each track's bands
+        for route, label in self._routes.items():
+            self._make_room(route, text_width(label, "share"))
+
+    def width(self, box: float) -> float:
+        return self.across * box + sum(gutter.width for gutter in self._gutters)
+
+    def _make_room(self, route: Route, label: float) -> None:
+        start, end = (None if name is None else self._cells[name] for name in route)
+        if start:
+            gutter = self._gutters[start[1] + 1]
+            gutter.leaving = max(gutter.leaving, label + (8 if end else 16), 0 if end else _EXIT)
+        if end:
+            gutter = self._gutters[end[1]]
+            gutter.entering = max(gutter.entering, _TIP + (0 if start else label + 4))
+        if start and end and end == (start[0], start[1] + 1):
+            self._gutters[end[1]].bend = _BEND
+        elif start and end:
+            band = min(start[0], end[0])
+            down, up = self._track(start[1] + 1, band, start[0]), self._track(end[1], band, end[0])
+            self._detours[route] = down, up, band, self._lanes[band]
+            self._lanes[band] += 1
+
+    def _track(self, gutter: int, first: int, last: int) -> int:
+        """Take a track in a gutter that is free from one band to another."""
+        bands = set(range(first, last + 1))
+        track = next(k for k in itertools.count() if not self._taken[gutter, k] & bands)
+        self._taken[gutter, track] |= bands
+        self._gutters[gutter].tracks = max(self._gutters[gutter].tracks, track + 1)
+        return track
+
+    def draw(self, box: float, tip: str) -> tuple[str, float]:
+        """Return the shapes, and their height."""
+        lefts = [0, *itertools.accumulate(gutter.width + box for gutter in self._gutters)]
+        shapes, rows, floors = self._draw_boxes(box, lefts)
+        heights = {}  # of each end of each route
+        for name, side in itertools.product(rows, (0, 1)):
+            own = [route for route in self._routes if route[side] == name]
+            for place, route in enumerate(own):
+                heights[route, side] = rows[name][0] + rows[name][1] * (place + 0.6) / len(own)
+        for route, label in self._routes.items():
+            start, end = (heights.get((route, side), 0) for side in (0, 1))
+            line, words = self._draw_route(route, label, start, end, lefts, floors)
+            shapes += f'<path class="route" d="{line}" marker-end="url(#{tip})"/>{words}'
+        return shapes, floors[-1] + _LANE * self._lanes[len(floors) - 1] + 3
+
+    def _draw_boxes(
+        self, width: float, lefts: list[float]
+    ) -> tuple[str, dict[str, tuple[float, float]], list[float]]:
+        """Return the boxes, the top and height of each class, and where each band's boxes end."""
+        starts, ends = (Counter(route[side] or "" for route in self._routes) for side in (0, 1))
+        boxes = [
+            [draw_box(self._network, key, width, starts | ends) for key in column]
+            for column in self._columns
+        ]
+        shapes, rows, floors, top = "", {}, [], 2.0
+        for band, first in enumerate(range(0, len(boxes), self.across)):
+            columns = boxes[first : first + self.across]
+            heights = [sum(box.height + _GAP for box in column) - _GAP for column in columns]
+            for number, column in enumerate(columns):
+                x = lefts[number] + self._gutters[number].width
+                y = top + (max(heights) - heights[number]) / 2
+                for box in column:
+                    shapes += f'<g transform="translate({x:g} {y:g})">{box.svg}</g>'
+                    rows |= {name: (y + row, size) for name, (row, size) in box.rows.items()}
+                    y += box.height + _GAP
+            floors.append(top + max(heights))
+            top = floors[-1] + _LANE * self._lanes[band] + _GAP
+        return shapes, rows, floors
+
+    def _draw_route(
+        self,
+        route: Route,
+        label: str,
+        start: float,
+        end: float,
+        lefts: list[float],
+        floors: list[float],
+    ) -> tuple[str, str]:
+        """Return a route's line from one height to another, and its label."""
+        origin, target = route
+        if target is not None:
+            before = self._gutters[column := self._cells[target][1]]
+            edge, into = lefts[column] + before.width, lefts[column] + before.leaving
+        if origin is None:
+            line = f"M{edge - before.entering + 2:g} {end:g}H{edge:g}"
+            return line, text(edge - _TIP, end - 5, label, "share right")
+        column = self._cells[origin][1] + 1
+        x, out = lefts[column], lefts[column] + self._gutters[column].leaving
+        if target is None:
+            line = f"H{out - 3:g}"
+        elif route in self._detours:
+            down, up, band, lane = self._detours[route]
+            line = (
+                f"H{out + _TRACK * (down + 0.5):g}V{floors[band] + _LANE * (lane + 1):g}"
+                f"H{into + _TRACK * (up + 0.5):g}V{end:g}H{edge:g}"
+            )
+        else:
+            level = edge - before.entering
+            bend = (out + level) / 2
+            line = f"H{out:g}C{bend:g} {start:g} {bend:g} {end:g} {level:g} {end:g}H{edge:g}"
+        return f"M{x:g} {start:g}{line}", text(x + 4, start - 4, label, "share")
 
 
 def _routes(network: Network) -> dict[Route, str]:
@@ -93,10 +189,10 @@ def _routes(network: Network) -> dict[Route, str]:
     return routes
 
 
-def _columns(network: Network) -> list[list[Box]]:
+def _columns(network: Network) -> list[list[Key]]:
     """Put each station one column after the first that sends it customers."""
     classes = network.classes
-    depths: dict[Box, int] = {}
+    depths: dict[Key, int] = {}
     queue = [(name, 0) for name, kind in classes.items() if kind.arrival or kind.population]
     seen = {name for name, _ in queue}
     for name, depth in queue:
@@ -105,111 +201,7 @@ def _columns(network: Network) -> list[list[Box]]:
         seen.update(fresh)
         queue += [(target, depth + 1) for target in fresh]
     columns = defaultdict(list)
-    boxes: list[Box] = [*network.stations, *((name,) for name in classes if classes[name].shortest)]
+    boxes: list[Key] = [*network.stations, *((name,) for name in classes if classes[name].shortest)]
     for box in boxes:
         columns[depths.get(box, len(boxes))].append(box)
     return [columns[depth] for depth in sorted(columns)]
-
-
-def _classes_at(network: Network, box: Box) -> list[str]:
-    return [name for name, kind in network.classes.items() if (kind.station or (name,)) == box]
-
-
-def _row_height(name: str, routes: dict[Route, str]) -> int:
-    return max(_ROW, *(_PORT * sum(route[end] == name for route in routes) for end in (0, 1)))
-
-
-def _height(network: Network, station: Box, routes: dict[Route, str]) -> float:
-    return _HEAD + _FOOT + sum(_row_height(name, routes) for name in _classes_at(network, station))
-
-
-def _text(x: float, y: float, text: str, kind: str, room: int = 40) -> str:
-    shown, whole = text if len(text) <= room else text[: room - 1] + "…", ""
-    if shown != text:
-        whole = f"<title>{html.escape(text)}</title>"
-    return f'<text class="{kind}" x="{x:g}" y="{y:g}">{html.escape(shown)}{whole}</text>'
-
-
-def _station(network: Network, name: Box, x: float, y: float, height: float) -> str:
-    frame = (
-        f'<rect class="station" x="{x:g}" y="{y:g}" width="{_WIDTH}" height="{height:g}" rx="10"/>'
-    )
-    if isinstance(name, tuple):
-        return frame + _text(x + 12, y + 30, "dispatcher", "name")
-    station, load = network.stations[name], network.loads[name]
-    room = "no limit" if station.capacity is None else f"capacity {station.capacity:,}"
-    most = station.most_servers
-    servers = "unlimited" if most == math.inf else f"{most:,} server{'s' * (most > 1)}"
-    servers = f"shifts of up to {most:,}" if isinstance(station.servers, Shifts) else servers
-    work = (
-        "closed"
-        if network.closed[list(network.members[name])].any() and not load
-        else f"load {load:.4g}"
-    )
-    bar, foot = _WIDTH - 112, y + height - 10
-    strain = "over" if load >= 1 else "fine"
-    return (
-        frame
-        + _text(x + 12, y + 30, name, "name", 11)
-        + _symbol(most, station.capacity, x + _WIDTH - 20, y + 25)
-        + _text(x + 12, y + 57, f"{servers} · {room} · {station.discipline}", "detail", 36)
-        + _text(x + 12, foot, work, f"load {strain}")
-        + f'<path class="track" d="M{x + 98:g} {foot - 4:g}h{bar}"/>'
-        + f'<path class="bar {strain}" d="M{x + 98:g} {foot - 4:g}h{bar * min(load, 1):g}"/>'
-    )
-
-
-def _symbol(servers: float, capacity: int | None, x: float, y: float) -> str:
-    """Draw the usual sign of a queue: places in a row, open at the back if there is no limit."""
-    drawn = int(min(servers, _MOST_SERVERS))
-    radius = min(10, 18 / drawn)
-    circles = "".join(
-        f'<circle class="server" cx="{x:g}" cy="{y + (2 * k + 1 - drawn) * (radius + 0.5):g}" '
-        f'r="{radius:g}"/>'
-        for k in range(drawn)
-    )
-    places = 0 if servers == math.inf else int(min((capacity or math.inf) - servers, _MOST_PLACES))
-    if not places:
-        return circles
-    front, length = x - radius - 5, 8 * places
-    walls = "".join(f"M{front - 8 * k:g} {y - 9:g}v18" for k in range(places + bool(capacity)))
-    sides = "".join(f"M{front:g} {y + side:g}h{-length}" for side in (-9, 9))
-    return f'{circles}<path class="room" d="{walls}{sides}"/>'
-
-
-def _class(network: Network, name: str, x: float, y: float, height: float) -> str:
-    kind, middle = network.classes[name], y + height / 2
-    if kind.shortest:
-        detail = f"shortest of {kind.sample} among {len(kind.shortest)}"
-    else:
-        detail = f"{_law_name(kind.service)}, mean {kind.service.mean:.3g}"
-    return (
-        f'<rect class="class" x="{x + 1:g}" y="{y + 1:g}" width="{_WIDTH - 2}" '
-        f'height="{height - 2:g}"/>'
-        + _text(x + 12, middle - 2, name, "label", 24)
-        + _text(x + 12, middle + 14, detail, "detail")
-    )
-
-
-def _law_name(law: Law) -> str:
-    if isinstance(law, Erlang):
-        return f"Erlang-{law.shape}"
-    return type(law).__name__.lower()
-
-
-def _line(start: _Port | None, end: _Port | None) -> str:
-    if start and end:
-        bend = (start.x + _STUB + end.x) / 2
-        curve = f"C{bend:g} {start.y:g} {bend:g} {end.y:g} {end.x - 10:g} {end.y:g}"
-        return f"M{start.x:g} {start.y:g}h{_STUB}{curve}h10"
-    if start:
-        return f"M{start.x:g} {start.y:g}h{_STUB}"
-    assert end is not None
-    return f"M{end.x - _ENTRANCE:g} {end.y:g}H{end.x:g}"
-
-
-def _detour(start: _Port, end: _Port, lane: float, number: int, entrance: bool) -> str:
-    """Go round by a lane below the stations, so as to cross none of them, nor any arrivals."""
-    shift = 6 * (number % 4)
-    down, up = start.x + _STUB + 8 + shift, end.x - (_ENTRANCE + 8 if entrance else 20) - shift
-    return f"M{start.x:g} {start.y:g}H{down:g}V{lane:g}H{up:g}V{end.y:g}H{end.x:g}"

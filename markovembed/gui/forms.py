@@ -8,26 +8,11 @@ from nicegui import ui
 
 from markovembed.errors import MarkovEmbedError
 from markovembed.gui import typed
-from markovembed.networks import laws
-from markovembed.networks.network import Station
 from markovembed.simulation.runs import MAX_REPLICATIONS
-from markovembed.support.numerals import is_unlimited, read_count, read_number, show_value
+from markovembed.support.numerals import read_count
 from markovembed.support.seeds import resolve_seed
 
 Notify = Callable[[], Any]
-
-_DISCIPLINES = {"fcfs": "first come (fcfs)", "priority": "priority", "spt": "shortest first (spt)"}
-# Each law, made to have a given mean, which a change of law keeps.
-_LAWS: dict[str, Callable[[float], laws.Law]] = {
-    "exponential": lambda mean: laws.Exponential(1 / mean),
-    "erlang": lambda mean: laws.Erlang(2, mean),
-    "hyperexponential": lambda mean: laws.Hyperexponential((0.8, 0.2), (2 / mean, 1 / 3 / mean)),
-    "uniform": lambda mean: laws.Uniform(mean / 2, 1.5 * mean),
-    "constant": lambda mean: laws.Constant(mean),
-    "lognormal": lambda mean: laws.Lognormal(mean, mean / 2),
-    "empirical": lambda mean: laws.Empirical((mean / 2, mean, 1.5 * mean)),
-}
-_LISTS = ("probabilities", "rates", "samples")
 
 
 def row() -> ui.element:
@@ -109,74 +94,6 @@ def read_all(parts: Iterable[Any]) -> list[Any]:
     if errors:
         raise errors[0]
     return values
-
-
-class LawForm(Section):
-    """A law of a time, with the keys that it has in a network file."""
-
-    def __init__(
-        self, label: str, law: laws.Law | None, changed: Notify, *, optional: bool = False
-    ) -> None:
-        super().__init__()
-        self._changed, self._mean = changed, law.mean if law else 1.0
-        name = type(law).__name__.lower() if law else "none"
-        with self.box, row().props("role=group") as group:
-            group.props["aria-label"] = label
-            self._name = select(label, ["none"] * optional + [*_LAWS], name, self._change_law)
-            self._keys = row()
-        self._show(law, show_value)
-
-    def _show(self, law: Any, written: Callable[[float], str]) -> None:
-        self._kind, self._fields = type(law), {}
-        with self._keys.clear():
-            for key in dataclasses.fields(law) if law else ():
-                value = getattr(law, key.name)
-                text = ", ".join(map(written, value)) if key.name in _LISTS else written(value)
-                self._fields[key.name] = Field(key.name, text, self._changed)
-        wide = any(key in _LISTS for key in self._fields)
-        self._keys.classes(replace="fields wide" if wide else "fields")
-
-    def _change_law(self) -> None:
-        make = _LAWS.get(self._name.value)
-        try:
-            law = make and make(self._mean)
-        except MarkovEmbedError:  # the mean is too near a limit for this law
-            law = make and make(1.0)
-        self._show(law, "{:.6g}".format)
-        self._changed()
-
-    def _read(self) -> laws.Law | None:
-        if not self._fields:
-            return None
-        law = self._kind(
-            **{
-                key: field.read(typed.numbers if key in _LISTS else read_number)
-                for key, field in self._fields.items()
-            }
-        )
-        self._mean = law.mean
-        return law
-
-
-class StationForm(Section):
-    """Servers, capacity and discipline."""
-
-    def __init__(self, station: Station, changed: Notify) -> None:
-        super().__init__()
-        with self.box, row():
-            self._servers = Field("Servers", station.servers, changed)
-            self._capacity = Field("Capacity", station.capacity or "", changed, "no limit")
-            self._discipline = select("Discipline", _DISCIPLINES, station.discipline, changed)
-            self._discipline.classes("double")
-
-    def _read(self) -> Station:
-        def capacity(name: str, text: str) -> int | None:
-            return None if is_unlimited(text) else read_count(name, text)
-
-        servers = self._servers.read(read_count)
-        return Station(
-            servers, self._capacity.read(capacity, optional=True), self._discipline.value
-        )
 
 
 @dataclasses.dataclass(frozen=True)

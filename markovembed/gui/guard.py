@@ -30,9 +30,20 @@ class Guard:
                 headers["X-Content-Type-Options"] = "nosniff"
             await send(message)
 
+        async def receive_and_note() -> Any:
+            nonlocal has_left
+            message = await receive()
+            has_left |= message["type"] == "http.disconnect"
+            return message
+
+        has_left = False
         refusal = None if scope["type"] == "lifespan" else self._refusal(Headers(scope=scope))
         if refusal is None:
-            await self.app(scope, receive, send_with_policy)
+            try:
+                await self.app(scope, receive_and_note, send_with_policy)
+            except RuntimeError:
+                if not has_left:  # Starlette takes a request that was given up for a fault
+                    raise
         elif scope["type"] == "websocket":
             await send({"type": "websocket.close"})  # before the handshake, this is a 403
         else:

@@ -2,9 +2,11 @@
 window.kept = (() => {
   const PREFIX = "markovembed.1.";
   const STORES = ["localStorage", "sessionStorage"];
+  const unkept = new Set();
   let snapshot = "";
 
   function write(store, key, text) {
+    if (store === "sessionStorage" && key.startsWith("shared.")) return true;
     try {
       window[store].removeItem(PREFIX + key); // an old value must not outlive a failed write
       if (text !== null) window[store].setItem(PREFIX + key, text);
@@ -36,7 +38,9 @@ window.kept = (() => {
     },
     write(key, text) {
       const done = STORES.map((store) => write(store, key, text));
-      document.body.classList.toggle("unkept", done.includes(false));
+      if (done.includes(false)) unkept.add(key);
+      else unkept.delete(key);
+      document.body.classList.toggle("unkept", unkept.size > 0);
     },
   };
 })();

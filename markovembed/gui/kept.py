@@ -13,6 +13,7 @@ from nicegui import Client, ui
 
 from markovembed.errors import MarkovEmbedError
 
+SHARED = "shared."  # a key that starts so has one value for all tabs
 _PART = 400_000  # characters; escaped once more, they still fit in one message
 _PATIENCE_SECONDS = 120.0
 _DAMAGE = (ValueError, TypeError, LookupError, AttributeError, RecursionError, MarkovEmbedError)
@@ -20,12 +21,12 @@ _TEXTS: WeakKeyDictionary[Client, dict[str, Any]] = WeakKeyDictionary()
 
 
 async def load() -> None:
-    """Fetch all that the browser keeps. The page does so once, before it builds a screen."""
+    """Fetch all that the browser keeps. The page does so before it builds a screen."""
     parts: list[str] = []
     while not parts or len(parts[-1]) == _PART:
         code = f"kept.read({len(parts) * _PART}, {_PART})"
         parts.append(await ui.run_javascript(code, timeout=_PATIENCE_SECONDS) or "")
-    _texts().update(json.loads("".join(parts) or "{}"))
+    _TEXTS[ui.context.client] = json.loads("".join(parts) or "{}")
 
 
 def recall(key: str, default: Any, read: Callable[[Any], Any] | None = None) -> Any:
@@ -41,6 +42,11 @@ def recall(key: str, default: Any, read: Callable[[Any], Any] | None = None) -> 
         if type(value) is type(default):
             return value
     return default
+
+
+def keys(start: str) -> list[str]:
+    """Return the keys that start so and have a value, even a damaged one."""
+    return [key for key, text in _texts().items() if key.startswith(start) and text is not None]
 
 
 def keep(key: str, value: Any) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from nicegui import ui
+from nicegui import events, ui
 
 from markovembed.errors import MarkovEmbedError
 from markovembed.gui import workbench
@@ -11,9 +11,12 @@ from markovembed.gui.diagram import MAX_DRAWN, network_svg
 from markovembed.gui.forms import Effort, RunForm
 from markovembed.gui.jobs import Job
 from markovembed.gui.output import Watcher
+from markovembed.networks.network import Network
 from markovembed.networks.theory.stability import stability
 
 _MAX_STATES = 200_000
+_MOST_IN_FULL = 8  # the diagram of more stations scrolls, so that the questions stay in reach
+_TOO_MANY = f"A network of more than {MAX_DRAWN} stations or classes is not drawn."
 
 
 class NetworkView:
@@ -22,12 +25,16 @@ class NetworkView:
     def __init__(self, key: str, read: Callable[[], Subject]) -> None:
         self._key, self._read = key, read
         self._subject: Subject | None = None
+        self._drawn: Network | None = None  # the last that had no error
+        self._width = 800.0
         with ui.element("div").classes("side card"):
             self.editor = ui.element("div").classes("editor")
             self._run = RunForm(["customers", "time"], _MAX_STATES, self._check_run)
         with ui.element("div").classes("main"):
             with ui.element("div").classes("card preview"):
-                self._diagram = ui.html().classes("diagram")
+                with ui.element("div").classes("measured"):
+                    self._diagram = ui.html().classes("diagram")
+                    ui.element("q-resize-observer").on("resize", self._resized, ["width"])
                 self._verdict = ui.label().props("role=status")
             with ui.element("div").classes("card"):
                 self._questions = workbench.add_questions(
@@ -51,11 +58,9 @@ class NetworkView:
             self._diagram.classes("faded")
             self._say(str(error), "invalid")
         else:
-            network = self._subject.network
+            network = self._drawn = self._subject.network
             assert network is not None
-            drawn = max(len(network.classes), len(network.stations)) <= MAX_DRAWN
-            too_many = f"A network of more than {MAX_DRAWN} stations or classes is not drawn."
-            self._diagram.content = network_svg(network, self._key) if drawn else too_many
+            self._draw()
             self._diagram.classes(remove="faded")
             self._stability.start(lambda: [stability(network)])
         self._check_run()
@@ -64,6 +69,19 @@ class NetworkView:
         """Tell the questions that one of the "stations" or "classes" has a new name."""
         for question in self._questions:
             question.renamed(table, old, new)
+
+    def _resized(self, event: events.GenericEventArguments) -> None:
+        if (width := event.args["width"]) and width != self._width:
+            self._width = width
+            self._draw()
+
+    def _draw(self) -> None:
+        if (network := self._drawn) is not None:
+            drawn = max(len(network.classes), len(network.stations)) <= MAX_DRAWN
+            svg = network_svg(network, self._key, self._width) if drawn else _TOO_MANY
+            self._diagram.content = svg
+            is_large = len(network.stations) > _MOST_IN_FULL
+            self._diagram.classes(**{"add" if is_large else "remove": "large"})
 
     def _check_run(self) -> None:
         subject = self._subject

@@ -2,10 +2,11 @@
 
 import json
 from collections.abc import Callable
+from contextlib import suppress
 from importlib.resources import files
 from typing import NamedTuple
 
-from nicegui import ui
+from nicegui import Client, ui
 
 from markovembed.gui import kept
 from markovembed.gui.model_screen import ModelScreen
@@ -51,11 +52,13 @@ async def build_page() -> None:
             with panel:
                 SCREENS[title].build()
 
-    await client.connected()
-    if client.has_socket_connection:
+    with suppress(TimeoutError):  # the visitor may leave at any time
+        await client.connected()
         await kept.load()
-        tabs.bar.on_value_change(show)
-        show()
+        if client.id in Client.instances:
+            tabs.bar.on_value_change(show)
+            show()
+            ui.run_javascript("typeAgain()")
 
 
 def _add_styles_and_scripts() -> None:

@@ -66,6 +66,9 @@ class Question:
         self._button.enabled = subject is not None
         self._outdate()
 
+    def renamed(self, table: str, old: str, new: str) -> None:
+        """Take note that a station or a class has a new name. `follow` comes next."""
+
     def _outdate(self) -> None:
         self.output.outdate()
 

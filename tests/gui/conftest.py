@@ -32,10 +32,10 @@ class Server:
 
 
 @contextmanager
-def serving(base):
+def serving(base, port=0):
     folder, errors = base / "user", base / "stderr.txt"
-    folder.mkdir()
-    words = [sys.executable, "-m", "markovembed", "gui", "--port", "0", "--no-browser"]
+    folder.mkdir(exist_ok=True)
+    words = [sys.executable, "-m", "markovembed", "gui", "--port", str(port), "--no-browser"]
     # NiceGUI behaves differently where it sees pytest's variables.
     environment = {k: v for k, v in os.environ.items() if not k.startswith("PYTEST")}
     with errors.open("w") as stderr:
@@ -104,7 +104,13 @@ def window(browser):
 
 
 @pytest.fixture
-def page(window, server):
+def address():
+    """The screen at which `page` opens."""
+    return ""
+
+
+@pytest.fixture
+def page(window, server, address):
     """A fresh page, which must end with no error, no foreign request and no file written."""
     page, faults = window.new_page(), []
 
@@ -116,7 +122,7 @@ def page(window, server):
     page.on("pageerror", lambda error: faults.append(str(error)))
     page.on("console", lambda line: line.type == "error" and faults.append(line.text))
     logged = len(server.errors.read_text())
-    page.goto(server.address)
+    page.goto(server.address + address)
     page.wait_for_selector(".side")
     yield page
     page.close()

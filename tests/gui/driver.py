@@ -41,9 +41,9 @@ def group(page, label):
     return page.get_by_role("group", name=label, exact=True)
 
 
-def choose(page, label, option):
+def choose(page, label, option, within=None):
     name = page.locator(".q-field__label", has_text=re.compile(f"^{label}$"))
-    shown(page, ".q-select").filter(has=name).click()
+    shown(within or page, ".q-select").filter(has=name).click()
     page.get_by_role("option", name=option, exact=True).click()
     expect(page.get_by_role("listbox")).to_have_count(0)
 
@@ -67,9 +67,9 @@ def csv_rows(page):
     return list(csv.DictReader(io.StringIO(download(page, "CSV")[1].decode())))
 
 
-def upload(page, name, content):
+def upload(page, name, content, action="Open"):
     with page.expect_file_chooser() as waiting:
-        button(page, "Open").click()
+        button(page, action).click()
     waiting.value.set_files({"name": name, "mimeType": "text/plain", "buffer": content})
 
 
@@ -84,3 +84,19 @@ def repeat(page, cli, *more, file=None):
         assert (program, result.exit_code) == ("markovembed", 0), result.output
         printed.append(json.loads(result.stdout))
     return printed
+
+
+def entry(page, name):
+    """Unfold a station or a class, and return it."""
+    button(page, f'Expand "{name}"').click()
+    return page.locator(".entry").filter(has=button(page, f'Collapse "{name}"'))
+
+
+def saved(page):
+    return download(page, "Save")[1].decode()
+
+
+def drawn(page, *words):
+    """Wait until the diagram is up to date, and says all of these."""
+    for each in words:
+        expect(shown(page, ".preview .diagram:not(.faded)")).to_contain_text(each)

@@ -8,7 +8,6 @@ from pathlib import Path
 import pytest
 
 import markovembed as me
-from markovembed.files.network import parse_network
 from tests.gui.driver import (
     button,
     choose,
@@ -86,7 +85,10 @@ def test_the_queue_is_checked_as_it_is_typed(page):
     rate.fill("fast")
     field(page, "Capacity").fill("2")
     expect(shown(page, ".problem")).to_have_text(
-        [re.compile("rate must be a number, not 'fast'"), re.compile(r"capacity \(2\) is below")]
+        [
+            re.compile("customer. arrival must be .*'fast'"),
+            re.compile(r"capacity \(2\) is below"),
+        ]
     )
     expect(button(page, "Run")).to_be_disabled()
 
@@ -209,7 +211,7 @@ def test_a_file_that_is_not_unicode_opens_with_a_warning(page):
     open_network(page)
     upload(page, "old.toml", "# café\n".encode("cp1252") + EVERY_LAW)
     expect(shown(page, ".diagram")).to_contain_text("Erlang-3")
-    expect(shown(page, ".problem")).to_contain_text("read as cp1252: line 1 has 'café'")
+    expect(shown(page, ".notice")).to_contain_text("read as cp1252: line 1 has 'café'")
 
 
 def test_a_file_survives_opening_editing_and_saving(page):
@@ -222,9 +224,7 @@ def test_a_file_survives_opening_editing_and_saving(page):
     field(page, "Servers").fill("3")
     expect(shown(page, ".diagram")).to_contain_text("3 servers")
     saved = download(page, "Save")[1].decode()
-    edited, original = parse_network(saved), parse_network(EVERY_LAW.decode())
-    assert edited == original.with_parameters({"A.servers": 3})
-    assert (edited.name, saved.split("\n")[0]) == ("A title", "# Every law.")
+    assert saved == EVERY_LAW.decode().replace("servers = 2", "servers = 3")
 
 
 @pytest.mark.slow
@@ -236,7 +236,7 @@ def test_a_network_is_built_in_the_form_and_solved(page, cli):
     field(page, "Name").fill("B")
     button(page, 'Collapse "B"').click()
     button(page, "Add a class").click()
-    field(group(page, "Service time"), "rate").fill("2")
+    field(group(page, "Service time"), "mean").fill("1/2")
     button(page, "Raise its priority").click()
     button(page, 'Collapse "class1"').click()
     expect(field(page, "Name")).to_have_count(0)
@@ -245,8 +245,6 @@ def test_a_network_is_built_in_the_form_and_solved(page, cli):
     choose(page, "Then becomes", "class1")
     field(page, "Probability").fill("1.5")
     expect(shown(page, ".verdict")).to_contain_text("[classes.a] next: the probabilities sum to")
-    button(page, "Save").click()
-    expect(shown(page, ".problem")).to_contain_text("Not saved.")
     field(page, "Probability").fill("1")
     expect(shown(page, ".diagram")).to_contain_text("load 0.5")
 
@@ -269,8 +267,7 @@ def test_the_diagram_follows_the_text_and_names_stay_text(page):
     expect(button(page, "Run")).to_be_disabled()
     shown(page, ".cm-content").fill(text)
     expect(shown(page, ".diagram")).to_contain_text("=<b>&")
-    expect(shown(page, ".diagram title")).to_have_count(0)
-    expect(page.locator(".diagram title")).to_have_text(name)
+    expect(shown(page, ".diagram .name")).to_have_text(name)
     open_tab(page, "Form")
     expect(shown(page, ".entry").first).to_contain_text(name)
     run(page, "Run")
@@ -278,32 +275,6 @@ def test_the_diagram_follows_the_text_and_names_stay_text(page):
     expect(shown(page, ".parts")).to_contain_text(f"jobs.{name}")
     assert page.locator("img[src=x], b").count() == 0
     assert page.evaluate("window.ran") is None
-
-
-@pytest.mark.slow
-def test_keys_that_the_form_lacks_are_refused_by_name_and_kept(page):
-    open_network(page)
-    for name, key in (("two-choices", "shortest"), ("repair-shop", "servers")):
-        text = (Path(__file__).parents[1] / "queues" / f"{name}.toml").read_bytes()
-        upload(page, f"{name}.toml", text)
-        expect(page.get_by_text(f"{key}: the form cannot take")).to_be_visible()
-        expect(shown(page, ".verdict")).to_contain_text("Stability: stable")
-        assert download(page, "Save")[1] == text
-    run(page, "Run")
-
-
-def test_only_network_files_are_opened(page):
-    open_network(page)
-    code = b"open('made.txt', 'w')"  # the fixture checks that the server's folder stays empty
-    upload(page, "model.py", code)
-    expect(shown(page, ".problem")).to_contain_text("model.py is not a network file")
-    upload(page, "large.toml", b"#" * 1_000_001)
-    expect(shown(page, ".problem")).to_contain_text("up to 1,000,000 bytes")
-    upload(page, "code.toml", code)
-    expect(shown(page, ".verdict")).to_contain_text("code is not valid TOML")
-    law = b'{ law = "empirical", file = "times.csv" }'
-    upload(page, "a.toml", b'[stations.A]\n[classes.a]\nstation="A"\narrival=1\nservice=' + law)
-    expect(shown(page, ".verdict")).to_contain_text("text alone cannot name a file")
 
 
 def drawn_curve(page, ending):

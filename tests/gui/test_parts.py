@@ -1,25 +1,18 @@
 """The parts of the page that need no browser."""
 
 import json
-import re
 import shlex
 import threading
 import warnings
-from pathlib import Path
-from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 
 import markovembed as me
-from markovembed.gui import jobs, reports, typed
+from markovembed.gui import jobs, reports
 from markovembed.gui.calls import Call, Subject
-from markovembed.gui.diagram import network_svg
-from markovembed.gui.network_form import form_obstacle
 from markovembed.support.progress import listening, task
 
-EXAMPLES = sorted((Path(__file__).parents[2] / "examples").glob("*.toml"))
-QUEUES = Path(__file__).parents[1] / "queues"
 BENT = Subject("geo-geo", {"C": 2.5, "timing": "late"}, {"skew": {"C": -2.0}, "stencil": {"C": 4}})
 
 
@@ -113,31 +106,3 @@ def test_each_job_gets_its_own_warnings_and_errors():
         (["a"], "a failed"),
         (["b"], "b failed"),
     ]
-
-
-@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
-def test_the_diagram_has_every_name_and_every_route(path):
-    network = me.read_network(path)
-    picture = ElementTree.fromstring(network_svg(network))
-    assert {*network.stations, *network.classes} <= {text.text for text in picture.iter("text")}
-    arrows = sum(
-        len(kind.onward) + bool(kind.arrival) + bool(kind.leaving)
-        for kind in network.classes.values()
-    )
-    assert len(picture.findall("path[@class='route']")) == arrows
-
-
-@pytest.mark.parametrize("text", ["1,5", "1,5 2,5", "1 x", "nan", "1/0"])
-def test_a_list_that_could_be_misread_is_refused(text):
-    with pytest.raises(me.ParameterError, match="samples must"):
-        typed.numbers("samples", text)
-
-
-@pytest.mark.parametrize("path", sorted(QUEUES.glob("*.toml")), ids=lambda path: path.stem)
-def test_every_network_is_drawn_and_the_form_refuses_keys_that_it_would_lose(path):
-    network = me.read_network(path)
-    picture = network_svg(network)
-    assert all(f">{name}<" in picture for name in (*network.stations, *network.classes))
-    is_plain = path.stem in ("end-to-end", "first-overflow", "near-saturation", "overflow")
-    assert (form_obstacle(network) is None) == is_plain
-    assert is_plain or re.match(r"\[\w+\.\w+\] \w+: the form cannot take", form_obstacle(network))

@@ -100,3 +100,19 @@ def test_ctrl_c_stops_it_cleanly_in_the_middle_of_a_run(window, own_server):
     assert own_server.process.stdout.read() == "Stopped.\n"
     assert own_server.errors.read_text() == ""
     assert list(own_server.folder.iterdir()) == []
+
+
+@pytest.mark.parametrize("has_left", [True, False])
+def test_only_a_request_that_the_browser_gave_up_fails_in_silence(has_left):
+    from markovembed.gui.guard import Guard
+
+    async def receive():
+        return {"type": "http.disconnect" if has_left else "http.request"}
+
+    async def app(scope, receive, send):
+        await receive()
+        raise RuntimeError("No response returned.")
+
+    request = Guard(app, 1)({"type": "http", "headers": [(b"host", b"localhost:1")]}, receive, None)
+    with pytest.raises(StopIteration if has_left else RuntimeError):
+        request.send(None)
