@@ -12,6 +12,7 @@ PUBLISHED = {
     "spsa": (-0.7108, -0.1994, 0.3481, 1000),
     "discrete-spsa": (-0.6842, -0.1964, 0.3358, 1000),
 }
+FRESH_RUNS = 4000
 
 
 def main() -> None:
@@ -37,12 +38,16 @@ def main() -> None:
         rows.append([name, *ours, *PUBLISHED.get(row.method, [None] * 4)])
     default = study.summaries[0]
     winner = min(default.runs, key=lambda run: run.true_value)
+    runs = dict(steps=10_000, warmup=0, replications=FRESH_RUNS, seed=2)
+    fresh = me.simulate(me.load_model("three-node"), winner.best, **runs)["objective"]
     columns = ["method", "best", "mean", "deviation", "below −0.70", "runs"]
     columns += [f"published {name}" for name in ("best", "mean", "deviation", "runs")]
     notes = [
         study.table().notes[0],
-        f"The default's best answer is {tuple(winner.best.values())}, whose standard error is "
-        f"{winner.true_stderr:.1g}. The published values are single samples.",
+        f"The default's best answer is {tuple(winner.best.values())}. In {FRESH_RUNS:,} further "
+        f"runs it gives {fresh.value:.4f}, with a standard error of {fresh.stderr:.1g}. Runs are "
+        "the simulations that one search uses. The published values are single samples, so their "
+        "best is a lucky one.",
     ]
     title = "three-node over 10,000 slots: the true objective of each method's answers"
     command = f"python -m validation.optimize_three_node --starts {arguments.starts}"

@@ -38,6 +38,7 @@ class MethodSummary:
     runs: tuple[OptimizerRun, ...]
     maximized: bool
     reference: float | None
+    best_again: float | None = None
 
     @property
     def point(self) -> Mapping[str, Any]:
@@ -50,6 +51,9 @@ class MethodSummary:
 
     @property
     def best(self) -> float | None:
+        """The best answer's true value. If that was simulated, it is from a further, fresh run."""
+        if self.best_again is not None:
+            return self.best_again
         return (max if self.maximized else min)(self.true_values, default=None)
 
     @property
@@ -118,6 +122,7 @@ class OptimizerStudy(MethodComparison[MethodSummary]):
         truth = "True values are exact."
         if largest is not None:
             truth = f"True values are from independent runs; standard errors to {largest:.2g}."
+            truth += " The best of several is measured again, as its first value was a lucky one."
         notes = [
             f"{self.starts:,} starts, each within {self.budget:,} steps; seed {self.seed}. {truth}",
             f"A success is within {100 * self.tolerance:.3g}% of the best answer of any method.",

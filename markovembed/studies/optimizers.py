@@ -95,7 +95,7 @@ def study_optimizers(
 
 @dataclasses.dataclass
 class _Optimizers(Experiment[OptimizerStudy]):
-    """Runs of each method from each start, then the true value of each distinct answer."""
+    """Runs of each method from each start, the true value of each answer, and of the best again."""
 
     kind = "optimizers"
     problems: list[DesignProblem]
@@ -135,6 +135,22 @@ class _Optimizers(Experiment[OptimizerStudy]):
             solvable = any(key not in done for key in answers) and _is_solvable(problem)
             truths |= {key: (problem, best, solvable, seed) for key, best in answers.items()}
         yield Stage("Finding true values", true_value, truths)
+        # The best of many noisy values is a lucky one, so each method's winner is measured afresh.
+        again, seed = {}, derive_seed(done.seed, "again")
+        for label in self._labels:
+            for name in self.methods:
+                if key := self._noisy_winner(done, name, label):
+                    again[f"again {key}"] = (*truths[key][:2], False, seed)
+        yield Stage("Measuring the best again", true_value, again)
+
+    def _noisy_winner(self, done: StudyStore, method: str, label: str) -> str | None:
+        """Return the key of a method's best true value, if that was simulated and had rivals."""
+        keys = (_truth_key(run, label) for run in self._runs(done, method, label))
+        truths = {key: done[key] for key in keys if "true_value" in done.get(key, {})}
+        if len(truths) < 2:
+            return None
+        key = min(truths, key=lambda key: self.problems[0].sign * truths[key]["true_value"])
+        return None if truths[key]["true_stderr"] is None else key
 
     def _runs(self, done: StudyStore, method: str, label: str) -> list[dict[str, Any]]:
         return [done[f"{method} {number} {label}"] for number in range(self.starts)]
@@ -149,7 +165,9 @@ class _Optimizers(Experiment[OptimizerStudy]):
                 ]
                 for name in self.methods
             }
-            rows += _summaries(point, by_method, problem.sign, self.tolerance)
+            for row in _summaries(point, by_method, problem.sign, self.tolerance):
+                again = done.get(f"again {self._noisy_winner(done, row.method, label)}", {})
+                rows.append(dataclasses.replace(row, best_again=again.get("true_value")))
         warnings = tuple(
             Notice(
                 f"{len(failures)} of {self.starts} runs of {row.method} have no feasible answer, "

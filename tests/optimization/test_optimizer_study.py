@@ -56,3 +56,13 @@ def test_the_command(cli):
     printed = cli("study", "geo-geo", *ask, "--method", "cma", "--starts", "2", "--json").stdout
     [row] = json.loads(printed)["methods"]
     assert row["best"] == pytest.approx(0.133275 + 3 / 20, abs=1e-6)
+
+
+def test_the_best_of_several_simulated_answers_is_measured_afresh(noisy, monkeypatch):
+    monkeypatch.setattr(module, "_is_solvable", lambda problem: False)
+    monkeypatch.setattr(module, "_TRUE_STEPS", 10**4)
+    [row] = me.study_optimizers(noisy, **ASK, methods="discrete-spsa", starts=4).summaries
+    winner = min(row.runs, key=lambda run: run.true_value)
+    truth = abs(winner.best["size"] - 4) + abs(winner.best["a"] - 120) / 4 + 0.5
+    assert row.best != winner.true_value
+    assert row.best == pytest.approx(truth, abs=4 * winner.true_stderr)
