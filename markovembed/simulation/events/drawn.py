@@ -24,7 +24,7 @@ _SURPRISING, _INCREDIBLE = 3.5, 6
 _SIGNIFICANT = 8  # the 98% point of chi-squared with two degrees of freedom
 _FEW_VISITS, _TELLING_SHARE = 30, 0.01
 _MANY_SERVERS = 10**6  # stands for unlimited ones
-_UNTYPICAL = doubts.too_short("it drew untypical numbers of long times", Kind.RARE_EVENT)
+UNTYPICAL = doubts.too_short("it drew untypical numbers of long times", Kind.RARE_EVENT)
 
 
 def _drawn_laws(network: Network) -> dict[str, Law | None]:
@@ -69,7 +69,7 @@ def allow_for_draws(
             fitted = ((centred @ slopes) ** 2).sum(axis=0)
             depends = fitted * len(drawn) > _SIGNIFICANT * variance
             shift -= total @ slopes * depends
-    found.allow_for(shift[None], _UNTYPICAL)
+    found.allow_for(shift[None], UNTYPICAL)
 
 
 def doubt_rare_work(found: Assessment, network: Network, tallies: np.ndarray) -> None:

@@ -45,38 +45,39 @@ PLACED = -1  # as a customer's `came_by`: it is there from the start
 _MAX_TICKS_PER_ARRIVAL = 2**28
 
 
-def _record(**fields: str) -> np.dtype:
+def record(**fields: str) -> np.dtype:
+    """Return a record type, given the names of the fields of each type."""
     return np.dtype([(name, kind) for kind, names in fields.items() for name in names.split()])
 
 
 # By how much the times drawn, in units of their mean, and their squares exceeded their means. A
 # class draws gaps first and services second; a station draws times up, and times down.
 SURPLUS = ("firsts", "first_squares", "seconds", "second_squares")
-STATION = _record(
+STATION = record(
     f8=" ".join(SURPLUS) + " last_rank virtual updated speed halted every",
     u8="stream",
     i8="servers capacity discipline present busy first last coming blocks first_blocked "
     "last_blocked shares sharing uptime down shift shifts first_shift",
 )
-CLASS = _record(
+CLASS = record(
     f8=" ".join(SURPLUS) + " arrives changed virtual",
     u8="arrival_stream service_stream route_stream",
     i8="station first_route last_route present waiting halted patience batch batch_left "
     "first_choice last_choice sample",
 )
-CUSTOMER = _record(
+CUSTOMER = record(
     f8="work rank born entered queued waited waited_before halted",
     u8="key",
     i8="number kind ticket after other before",
     i4="target",
     i2="came_by started",
 )
-COMPLETION = _record(f8="time", i8="who")
-ROUTE = _record(f8="threshold", i8="target")
-GAUGE = _record(f8="changed", i8="first size over_time count")
-BIN = _record(f8="edge weight")
-LOG: np.dtype = _record(f8="time work", i8="event number slot kind at_station in_network")
-HEAD = _record(
+COMPLETION = record(f8="time", i8="who")
+ROUTE = record(f8="threshold", i8="target")
+GAUGE = record(f8="changed", i8="first size over_time count")
+BIN = record(f8="edge weight")
+LOG: np.dtype = record(f8="time work", i8="event number slot kind at_station in_network")
+HEAD = record(
     f8="clock origin tallied lap arrives forced_time",
     i8="source serving present moving released free used born left tickets events logged passes "
     "by_customer scoring forced drew_arrival drew_service timers states needs_stock "

@@ -167,13 +167,17 @@ class EventPath(Path):
     def finish(self) -> None:
         del self.engine
 
-    def _fractions(self, sums: np.ndarray) -> dict[str, tuple[Any, Any]]:
-        above, below = (np.moveaxis(side, -1, 0) for side in self._ratios(self.tallies(sums)))
-        return dict(zip(self._ratios.names, zip(above, below))) | self.gauges.shares(sums)
+    def fractions(self, sums: np.ndarray, by_little: bool = False) -> dict[str, tuple[Any, Any]]:
+        """Return the numerator and the denominator of each measure but the quantiles."""
+        ratios = self._ratios
+        if by_little:
+            ratios = Ratios(self.network, ratios.names, by_little=True)
+        above, below = (np.moveaxis(side, -1, 0) for side in ratios(self.tallies(sums)))
+        return dict(zip(ratios.names, zip(above, below))) | self.gauges.shares(sums)
 
     def measures(self, sums: np.ndarray, length: Any) -> dict[str, float]:
         with np.errstate(all="ignore"):
-            values = {name: above / below for name, (above, below) in self._fractions(sums).items()}
+            values = {name: above / below for name, (above, below) in self.fractions(sums).items()}
         values |= {name: quantile.value(sums) for name, quantile in self.quantiles.items()}
         values |= {text: each(values) for text, each in self._sums.items()}
         return {name: np.asarray(values[name]).tolist() for name in self.names}
@@ -207,7 +211,7 @@ class EventPath(Path):
         An event is one customer, or for a measure of time one mean service.
         """
         shifts = dict.fromkeys(self.names, 0.0)
-        for name, (above, below) in self._fractions(total).items():
+        for name, (above, below) in self.fractions(total).items():
             asked = self.gauges.asked.get(name)
             kind, dot, group = (asked.of if asked else name).partition(".")
             size = 1 / self.network.service_rates[list(self.network.groups[dot + group])].min()

@@ -42,6 +42,7 @@ _LOGGED_EVENTS_PER_PIECE = 2**12
 class Run:
     """A network in motion. Set `reader` to be handed the rows of its event log as they come.
 
+    A `follower` is handed them too, with rows for the draws that no other row shows.
     `start` holds the customers who are there at first, by class. `gauges` keep histograms. With
     `by_states` the run can be taken by `states`. A deadlock is kept in `deadlock`, and unless the
     run `outlives_deadlock` it is raised too.
@@ -72,6 +73,7 @@ class Run:
         building.seed_streams(self.world, network, seed)
         self.world.head["by_customer"], self.world.head["scoring"] = by_customer, scoring
         self.reader: Callable[[np.ndarray], None] | None = None
+        self.follower: Callable[[np.ndarray], None] | None = None
         self.deadlock: Notice | None = None
         self._log, self._outlives_deadlock = NO_LOG, outlives_deadlock
         self._preempts = bool((self.world.stations["discipline"] == layout.PRIORITY).any())
@@ -88,9 +90,10 @@ class Run:
         engine.begin(self.plan, self.world, self.extras)
 
     def fork(self, seed: int) -> Self:
-        """Return a run that goes on from here with other random numbers, and no reader."""
+        """Return a run that goes on from here with other random numbers, and nobody reading."""
         fork = copy.copy(self)
         fork.world, fork.reader, fork._log = self.world.copy(), None, NO_LOG
+        fork.follower = None
         building.seed_streams(fork.world, self.network, seed)
         if self.extras is not None:
             fork._stock, fork.extras = Stock(self.network, self.tick, seed), self.extras.copy()
@@ -147,15 +150,15 @@ class Run:
 
     def _run_piece(self, left: int, until: float) -> int:
         log, events = NO_LOG, self.piece
-        if self.reader is not None:
+        if self.reader is not None or self.follower is not None:
             events = _LOGGED_EVENTS_PER_PIECE
             rows = events * engine.MAX_LOG_ROWS_PER_EVENT + 2 * len(self.world.customers)
             log = self._log = self._log if len(self._log) == rows else np.empty(rows, layout.LOG)
-            self.head["logged"] = 0
+            self.head["logged"], self.head["notes_draws"] = 0, self.follower is not None
         arrays = self.plan, self.world, self.extras, log
         status = engine.advance(*arrays, left, until, events, layout.NOBODY, 0)
-        if self.reader is not None:
-            self.reader(log[: self.head["logged"]])
+        if len(log):
+            self._hand_over(log[: self.head["logged"]])
         if self.extras is not None:
             self.deadlock = self.deadlock or deadlock(self.network, self.world, self.tick)
             if self.deadlock and not self._outlives_deadlock:
@@ -165,6 +168,14 @@ class Run:
         if status == engine.FULL:
             self.grow()
         return status
+
+    def _hand_over(self, rows: np.ndarray) -> None:
+        if self.follower is not None:
+            self.follower(rows)
+            if self.reader is not None:
+                rows = rows[rows["event"] < layout.DREW_GAP]
+        if self.reader is not None:
+            self.reader(rows)
 
     def grow(self) -> None:
         """Make room for twice as many customers."""

@@ -1,0 +1,160 @@
+"""Correcting a run's plain estimates by its controls."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from markovembed.simulation import doubts
+from markovembed.simulation.analysis import MOST_RUNS_INSPECTED, Assessment
+from markovembed.simulation.batches import Batches
+from markovembed.simulation.controls.assess import assess
+from markovembed.simulation.controls.regression import centred, fitting_pieces
+from markovembed.simulation.controls.scheme import Martingales, Sums
+from markovembed.simulation.events.drawn import UNTYPICAL
+from markovembed.simulation.jackknife import Jackknife
+from markovembed.simulation.length import Length
+from markovembed.simulation.quantiles import Quantile
+
+MOST_RUNS = MOST_RUNS_INSPECTED  # more are fitted in this many groups
+LEAST_PIECES_PER_CONTROL = 3
+_MOST_EDGES = 12
+_WIDER = 1.5  # than a quantile's plain interval, so that the corrected one lies within
+
+
+def correct(
+    found: Assessment,
+    path: Any,
+    batches: Batches,
+    plain: Batches,
+    length: Length,
+    confidence: float,
+    count: int,
+) -> None:
+    """Replace each estimate that the controls can improve, in an assessment of the `plain` batches.
+
+    A measure that never varied, or that rests on a few events, stays as it is: the weights would
+    fit those events, and tell nothing of the ones that the run missed.
+    """
+    controls, groups = path.controls, len(found.jackknife.errors)
+    batches = _in_groups(batches, groups, fitting_pieces(len(controls)))
+    if len(batches.lengths) < LEAST_PIECES_PER_CONTROL * len(controls) or groups < 10:
+        return
+    stderr = dict(zip(found.names, found.jackknife.stderr.tolist()))
+    names = [
+        name
+        for name in found.names
+        if 0 < stderr[name] < math.inf and found.doubts.get(name) not in (doubts.RARE, doubts.UNSEEN)
+    ]
+    has_ends = controls.first_end < len(controls)
+    every = path.fractions(batches.sums, by_little=has_ends)
+    fractions: dict[Any, Any] = {name: every[name] for name in names if name in every}
+    edges = {name: _edges_near(path.quantiles[name], found, name) for name in names if name not in every}
+    for name, own in edges.items():
+        fractions |= {(name, k): path.quantiles[name].fraction(batches.sums, k) for k in own}
+    if not fractions:
+        return
+    fitted = _fit(fractions, path, batches, length, confidence, groups)
+    if not has_ends:  # then the runs are meant to feel their start
+        fitted.doubts = {key: why for key, why in fitted.doubts.items() if why != doubts.DRIFTING}
+    extra = len(fitted.jackknife.errors) - groups
+    errors = np.pad(found.jackknife.errors, [(0, extra), (0, 0)])
+    found.jackknife, found.batches = Jackknife(found.jackknife.values, errors), groups
+    for name in names:
+        if name not in edges:
+            _adopt(found, name, fitted, name)
+        elif not _adopt_quantile(found, name, fitted, edges[name], path, plain, confidence, count):
+            continue
+        found.plain[name] = stderr[name]
+
+
+def _in_groups(batches: Batches, groups: int, wanted: int) -> Batches:
+    """Add up neighbouring rows, to leave each group equally many and all together about `wanted`."""
+    if batches.runs > groups:
+        bounds = np.arange(groups + 1) * batches.runs // groups * batches.per_run
+    else:
+        bounds = np.arange(groups + 1) * len(batches.lengths) // groups
+    sizes = np.diff(bounds)
+    each = max(1, min(sizes.min(), 2 * math.ceil(wanted / groups)))
+    starts = (bounds[:-1, None] + sizes[:, None] * np.arange(each) // each).ravel()
+    sums, lengths = batches.sums, batches.lengths
+    if len(starts) < len(lengths):
+        sums, lengths = np.add.reduceat(sums, starts), np.add.reduceat(lengths, starts)
+    return Batches(sums, lengths, min(batches.runs, groups))
+
+
+def _fit(
+    fractions: Mapping[Any, Any],
+    path: Any,
+    batches: Batches,
+    length: Length,
+    confidence: float,
+    groups: int,
+) -> Assessment:
+    """Fit each distinct numerator and denominator that varies, and assess their ratios."""
+    sides = [np.ascontiguousarray(side) for pair in fractions.values() for side in pair]
+    distinct = {side.tobytes(): side for side in sides}
+    place = {key: number for number, key in enumerate(distinct)}
+    above, below = np.array([place[side.tobytes()] for side in sides]).reshape(-1, 2).T
+    columns = np.column_stack(list(distinct.values()))
+    means, deviations = centred(columns, batches.lengths)
+    varies = deviations.any(axis=0)
+
+    def ratios(sums: np.ndarray, length: float) -> dict[Any, float]:
+        whole = means * length
+        whole[varies] = sums
+        return dict(zip(fractions, (whole[above] / whole[below]).tolist()))
+
+    martingales, ends = np.hsplit(batches.sums[:, path.width :], [path.controls.first_end])
+    sums = Sums.of_martingales(columns[:, varies], martingales, ends)
+    fitting = Martingales(ratios, int(varies.sum()), len(path.controls))
+    return assess(fitting, sums.batches(batches.lengths, batches.runs), length, confidence, groups)
+
+
+def _adopt(found: Assessment, name: str, fitted: Assessment, key: Any) -> None:
+    own, place = found.names.index(name), fitted.names.index(key)
+    found.jackknife.values[own] = fitted.jackknife.values[place]
+    found.jackknife.errors[:, own] = fitted.jackknife.errors[:, place]
+    found.reaches[:, own] = fitted.reaches[:, place]
+    if found.doubts.get(name) == UNTYPICAL:  # which is what the controls correct
+        del found.doubts[name]
+    if key in fitted.doubts:
+        found.doubts.setdefault(name, fitted.doubts[key])
+
+
+def _edges_near(quantile: Quantile, found: Assessment, name: str) -> list[int]:
+    """Return some of the histogram's edges, from below a quantile's interval to above it."""
+    place = found.names.index(name)
+    ends = found.jackknife.values[place] + _WIDER * found.reaches[:, place] * [-1, 1]
+    first, last = (np.searchsorted(quantile.edges, ends) + [-2, 1]).clip(0, len(quantile.edges) - 2)
+    return np.unique(np.linspace(first, last, _MOST_EDGES).round().astype(int)).tolist()
+
+
+def _adopt_quantile(
+    found: Assessment,
+    name: str,
+    fitted: Assessment,
+    edges: list[int],
+    path: Any,
+    plain: Batches,
+    confidence: float,
+    count: int,
+) -> bool:
+    """Read a quantile off the corrected tails at some edges, if they are on both sides of it."""
+    quantile, total = path.quantiles[name], plain.total[0]
+    places = [fitted.names.index((name, edge)) for edge in edges]
+    values, reaches = fitted.jackknife.values[places], fitted.reaches[:, places]
+    share = 1 - quantile.level
+    is_above = edges[0] == 0 or values[0] - reaches[0, 0] > share
+    if not (is_above and values[-1] + reaches[1, -1] < share):
+        return False
+    tails, every = quantile.tails(total), np.arange(len(quantile.edges))
+    shifted = (tails + np.interp(every, edges, values - tails[edges])).clip(0, 1)
+    shifted[-1] = 0
+    spread = np.array([np.interp(every, edges, side) for side in reaches]) * (shifted > 0)
+    _adopt(found, name, fitted, (name, edges[int(np.argmin(np.abs(values - share)))]))
+    quantile.bound(found, name, plain, confidence, count, (np.minimum.accumulate(shifted), spread))
+    own = found.reaches[:, found.names.index(name)]
+    own[:] = np.maximum(own, path.gauges.resolution(name, total))
+    return True
