@@ -63,9 +63,9 @@ class EventPath(Path):
         means = {*network.measure_names, *network.further_measure_names}
         others = [name for name in self.names if name not in means]
         asked = with_measures(network, others)[0].asked if others else ()
-        self._sums = {each.text: each for each in asked if isinstance(each, WeightedSum)}
-        others = [name for name in others if name not in self._sums]
-        terms = [term for each in self._sums.values() for term, _ in each.terms]
+        self.weighted_sums = {each.text: each for each in asked if isinstance(each, WeightedSum)}
+        others = [name for name in others if name not in self.weighted_sums]
+        terms = [term for each in self.weighted_sums.values() for term, _ in each.terms]
         needed = dict.fromkeys([*self.names, *terms])
         self._surplus = len(network.classes) * at.TALLIES
         self._bins = self._surplus + len(at.SURPLUS) * (
@@ -74,7 +74,7 @@ class EventPath(Path):
         self.gauges = Gauges(network, (each for each in asked if each.text in others), self._bins)
         self.quantiles = self.gauges.quantiles
         self._ratios = Ratios(network, [name for name in needed if name in means])
-        self._cycle = cycle_of(network) if long_run else 0.0
+        self.cycle = cycle_of(network) if long_run else 0.0
         self.position, self.present = 0, 0
         self.deadlock: Notice | None = None
 
@@ -108,9 +108,9 @@ class EventPath(Path):
 
     def cut(self, length: Length, pieces: int) -> np.ndarray:
         """Cut a length into at most so many pieces, none of which is less than a cycle."""
-        if self._cycle:
+        if self.cycle:
             time = length.measured / (1 if self.unit == "time" else pace(self.network))
-            pieces = min(pieces, max(1, int(time / self._cycle + 1e-9)))
+            pieces = min(pieces, max(1, int(time / self.cycle + 1e-9)))
         return length.pieces(pieces)
 
     def run(self, length: Length, pieces: int = 1, report: Report = unreported) -> Batches:
@@ -118,15 +118,17 @@ class EventPath(Path):
         return self.advance(self.cut(length, pieces), report)
 
     def advance(self, lengths: np.ndarray, report: Report = unreported) -> Batches:
-        rows = []
+        return Batches(np.array([*self.stretches(lengths, report)]), np.asarray(lengths))
+
+    def stretches(self, lengths: np.ndarray, report: Report) -> Iterator[np.ndarray]:
+        """Go on for each length in turn, and yield its row of sums."""
         for length in np.asarray(lengths).tolist():
             self.position += length
             self.engine.run_to(self.unit, self.position, report)
-            if self._cycle:
-                end = whole_cycles(self.engine.position("time"), self._cycle)
+            if self.cycle:
+                end = whole_cycles(self.engine.position("time"), self.cycle)
                 self.engine.run_to("time", end, report if self.unit == "time" else unreported)
-            rows.append(self.take())
-        return Batches(np.array(rows), np.asarray(lengths))
+            yield self.take()
 
     def state(self) -> tuple[np.ndarray, np.ndarray]:
         """Return each class's jobs and its queue, as they are once the path has advanced."""
@@ -179,7 +181,7 @@ class EventPath(Path):
         with np.errstate(all="ignore"):
             values = {name: above / below for name, (above, below) in self.fractions(sums).items()}
         values |= {name: quantile.value(sums) for name, quantile in self.quantiles.items()}
-        values |= {text: each(values) for text, each in self._sums.items()}
+        values |= {text: each(values) for text, each in self.weighted_sums.items()}
         return {name: np.asarray(values[name]).tolist() for name in self.names}
 
     def assess(
@@ -222,7 +224,7 @@ class EventPath(Path):
             is_share = asked or kind == "utilisation" or kind in _SHARES_OF_CUSTOMERS
             if below > 0 and (above == 0 or (is_share and above >= below * (1 - 1e-11))):
                 shifts[name] = (-1 if above else 1) * unseen_events(confidence) * size / below
-        for text, each in self._sums.items():
+        for text, each in self.weighted_sums.items():
             shifts[text] = sum(weight * shifts.get(term, 0.0) for term, weight in each.terms)
         return np.array([shifts[name] for name in self.names])
 

@@ -108,8 +108,9 @@ class _Scout:
     def offer(self, most_sums: int) -> list[Control]:
         """Watch the network for a while, and return as many controls as the runs can fit."""
         length, path = max(self._length / 3, _STATES), self._path
-        with path.ignoring_cycles():
-            sums = self._advance(path, max(length, self._cycle), _STATES).total[0]
+        path.cycle = 0.0  # so that it sees every time of day
+        sums = self._advance(path, max(length, self._cycle), _STATES).total[0]
+        path.cycle = self._first.cycle
         tallies = path.tallies(sums) / self._spent
         sources = sources_of(self._geography, path.engine.tick, tallies, self.total)
         thresholds = bool(path.gauges.asked) or any(name.startswith("delayed") for name in path.names)
@@ -198,16 +199,14 @@ class _Scout:
         return Family(name, columns, costs.adding(own), setup)
 
     def _pilot(self, batches: Batches, controls: Controls, judged: Sequence[str]) -> Pilot:
-        """Each response is a measure's numerator, less its value times its denominator."""
         path, sums = self._path, batches.sums
         fractions = path.fractions(sums, by_little=not self._from_start)
         for name, quantile in path.quantiles.items():
             fractions[name] = quantile.fraction(sums, quantile.telling_edge(sums.sum(axis=0)))
-        responses = [
-            above - above.sum() / below.sum() * below
-            for above, below in map(fractions.__getitem__, judged)
-            if below.sum() > 0 and np.count_nonzero(above) >= _FEW_EVENTS and _varies(above, below)
-        ]
+        errors = {name: _errors(*pair) for name, pair in fractions.items()}
+        for text, each in path.weighted_sums.items():
+            errors[text] = sum(weight * errors[name] for name, weight in each.terms)
+        responses = [errors[name] for name in judged]
         martingales = sums[:, path.width :]
         changes = martingales * (np.arange(len(controls)) >= controls.first_end)
         columns = np.reshape(responses, (-1, len(sums))).T
@@ -215,5 +214,9 @@ class _Scout:
         return Pilot(columns, martingales, lengths, self._cost, changes=changes, unit=path.unit)
 
 
-def _varies(above: np.ndarray, below: np.ndarray) -> bool:
-    return bool(np.abs(above - above.sum() / below.sum() * below).max() > 1e-9 * above.max())
+def _errors(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+    """Return each piece's part of a ratio's error, or zeros if a pilot says nothing about it."""
+    if not below.sum() > 0 or np.count_nonzero(above) < _FEW_EVENTS:
+        return np.zeros(len(above))
+    errors = above - above.sum() / below.sum() * below
+    return errors / below.sum() * (np.abs(errors).max() > 1e-9 * above.max())

@@ -49,11 +49,13 @@ def correct(
     ]
     has_ends = controls.first_end < len(controls)
     every = path.fractions(batches.sums, by_little=has_ends)
-    fractions: dict[Any, Any] = {name: every[name] for name in names if name in every}
-    edges = {name: _edges_near(path.quantiles[name], found, name) for name in names if name not in every}
+    terms = [term for each in path.weighted_sums.values() for term, _ in each.terms]
+    fractions: dict[Any, Any] = {name: every[name] for name in names + terms if name in every}
+    near = [name for name in names if name in path.quantiles]
+    edges = {name: _edges_near(path.quantiles[name], found, name) for name in near}
     for name, own in edges.items():
         fractions |= {(name, k): path.quantiles[name].fraction(batches.sums, k) for k in own}
-    if not fractions:
+    if not names:
         return
     fitted = _fit(fractions, path, batches, length, confidence, groups)
     if not has_ends:  # then the runs are meant to feel their start
@@ -104,7 +106,8 @@ def _fit(
     def ratios(sums: np.ndarray, length: float) -> dict[Any, float]:
         whole = means * length
         whole[varies] = sums
-        return dict(zip(fractions, (whole[above] / whole[below]).tolist()))
+        values = dict(zip(fractions, (whole[above] / whole[below]).tolist()))
+        return values | {text: each(values) for text, each in path.weighted_sums.items()}
 
     martingales, ends = np.hsplit(batches.sums[:, path.width :], [path.controls.first_end])
     sums = Sums.of_martingales(columns[:, varies], martingales, ends)

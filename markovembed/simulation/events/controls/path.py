@@ -58,8 +58,8 @@ class ControlledEventPath(LoggedPath):
         follower.copy_into(self.visited, 0)
         rows = np.empty((len(lengths), self.width + len(controls)))
         products = np.empty((len(lengths), len(follower.sums)))
-        for piece, length in enumerate(np.asarray(lengths).tolist()):
-            rows[piece, : self.width], products[piece] = self.stretch(length, report), follower.sums
+        for piece, row in enumerate(self.stretches(lengths, report)):
+            rows[piece, : self.width], products[piece] = row, follower.sums
             follower.sums[:] = 0
             follower.copy_into(self.visited, piece + 1)
         ends = np.diff(controls.ends.at_states(self.visited, controls.view), axis=0)
