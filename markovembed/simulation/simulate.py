@@ -90,10 +90,11 @@ def simulate(
     path
         For customers or time: keep the first run's first 2,000 changes, or this many, for `plot`.
     estimator
-        Control variates, for steps: "standard" (none), "quadratic", "fluid" or "combined". On a
+        Control variates: "standard" (none), "quadratic", "fluid" or "combined". On a
         model that is no priority network, "quadratic" takes the polynomials of degree 2,
         "combined" adds cubics if they are few and the Poisson solution of a truncation, and
-        "fluid" is refused.
+        "fluid" is refused. An event simulation takes "combined", under any law. With it, a network
+        that can run only by events does so, and `steps` counts its customers.
     batches
         For steps: the number of long batches, over all replications, from which the error is
         judged. It is 32, or 20 with controls, unless given.
@@ -181,11 +182,19 @@ def simulate_design(
         )
     distribution, by_events = given.pop("distribution", None), bool({*given} & {*_LENGTHS[1:]})
     only_precision = "precision" in given and not {*given} & {"steps", "estimator"}
+    is_combined = given.get("estimator") == "combined"
     common.update({name: given.pop(name, None) for name in (*_LENGTHS, "precision")})
 
     def running(measures: Any) -> Any:
         if by_events or (only_precision and _needs_events(model, parameters, measures)):
             return _by_events(model, parameters, measures, common, given)
+        if (
+            is_combined
+            and _is_network(model, parameters)
+            and _needs_events(model, parameters, measures)
+        ):
+            lengths = {"steps": None, "customers": common["steps"]}
+            return _by_events(model, parameters, measures, common | lengths, given)
         return _by_steps(model, parameters, measures, common, dict(given))
 
     if distribution is None:
@@ -242,9 +251,9 @@ def _by_events(model: ModelLike, parameters: Any, measures: Any, common: dict, g
     from markovembed.simulation.events.simulate import simulate_network
     from markovembed.simulation.events.source import network_of, runs_of
 
-    _refuse_others("an event simulation", given, "log", "path")
+    _refuse_others("an event simulation", given, "log", "path", "estimator")
     if common["precision"] is not None:
-        _refuse_others("a run for a precision", given)
+        _refuse_others("a run for a precision", given, "estimator")
     network = network_of(model, parameters)
     return simulate_network(network, runs_of(network, **common), measures, **given)
 
@@ -261,6 +270,13 @@ def _by_steps(model: ModelLike, parameters: Any, measures: Any, common: dict, gi
     if estimator == "standard":
         measures = measures or point.model.measure_names
     return simulate_controlled(model, parameters, Runs.of(**common), measures, estimator, **given)
+
+
+def _is_network(model: ModelLike, parameters: Any) -> bool:
+    try:
+        return network_at(model, parameters) is not None
+    except ParameterError:  # servers between integers
+        return False
 
 
 def _needs_events(model: ModelLike, parameters: Any, measures: Any) -> bool:

@@ -142,11 +142,13 @@ class LoggedPath(EventPath):
         return batches
 
 
-def logged_paths(
-    network: Network, runs: Runs, names: Sequence[str], log: PathLike | None
-) -> list[LoggedPath]:
-    """Return each replication, with its file if there is a `log`."""
-    first = LoggedPath(network, runs.length.unit, names=names, long_run=is_long_run(runs))
+def first_path(network: Network, runs: Runs, names: Sequence[str]) -> LoggedPath:
+    """Return the plain path, not yet moved, of which the runs are forks."""
+    return LoggedPath(network, runs.length.unit, names=names, long_run=is_long_run(runs))
+
+
+def logged_paths(first: LoggedPath, runs: Runs, log: PathLike | None) -> list[LoggedPath]:
+    """Return each replication of a path that has not moved, with its file if there is a `log`."""
     paths = runs.forks(first)
     for path, file in zip(paths, log_paths(log, runs.replications)):
         path.file = file

@@ -1,7 +1,7 @@
 """What an event simulation found."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +9,10 @@ import numpy as np
 
 from markovembed.networks.network import Network
 from markovembed.simulation.analysis import Assessment
+from markovembed.simulation.choice import Choice
 from markovembed.simulation.estimates import Estimate
 from markovembed.simulation.length import Length
+from markovembed.simulation.reductions import Reduced
 from markovembed.support.tables import ByMeasure, Table, Tabular
 
 
@@ -28,12 +30,12 @@ class SamplePath:
 
 
 @dataclass(frozen=True, eq=False)
-class EventSimulation(ByMeasure[Estimate], Tabular):
+class EventSimulation(Reduced, ByMeasure[Estimate], Tabular):
     """Each measure with its interval. Index it by the measure's name.
 
     `runs[name]` holds each replication's own value. `customers` and `time` are what was measured,
     and `unfinished` who was still present at the end, each summed over the replications.
-    `too_short` and `precision_reached` are as in a `Simulation`.
+    `too_short`, `precision_reached`, `reductions` and `choice` are as in a `Simulation`.
     """
 
     network: Network
@@ -52,22 +54,27 @@ class EventSimulation(ByMeasure[Estimate], Tabular):
     precision_reached: bool | None
     warnings: tuple[str, ...]
     assessed: tuple[Assessment, ...] = ()
+    estimator: str = "standard"
+    controls: int = 0
+    reductions: Mapping[str, float] = field(default_factory=dict)
+    choice: Choice | None = None
 
     def table(self) -> Table:
-        records = [{"measure": name, **each.to_record()} for name, each in self.measures.items()]
+        records = self._estimate_records()
         notes = [self.length.describe(self.replications, self.seed, self.confidence)]
+        notes += self._estimator_notes()
         if self.logs:
             last = f" to {self.logs[-1].name}" if len(self.logs) > 1 else ""
             notes.append(f"Event log: {self.logs[0]}{last}")
         title = f"{self.network.name}: event simulation"
-        return Table.from_records(records, title=title, notes=notes, digits=6)
+        return Table.from_records(records, title=title, notes=notes, digits=self._digits)
 
     def contents(self) -> dict[str, Any]:
         plain = ("customers", "time", "unfinished", "replications", "seed", "confidence")
         return {
             "model": self.network.name,
             "parameters": self.network.parameters,
-            "measures": {name: each.to_dict() for name, each in self.measures.items()},
+            **self._estimate_contents(),
             **{key: getattr(self, key) for key in plain},
             "warmup": self.length.warmup,
             **({"logs": [str(path) for path in self.logs]} if self.logs else {}),

@@ -95,9 +95,10 @@ def _logged_paths(problem: Problem, runs: Runs, log: PathLike | None) -> list[An
         raise ParameterError(
             "Only ipa, wd and lr on a network, by customers or time, have one run of events to log."
         )
-    from markovembed.simulation.events.log import logged_paths
+    from markovembed.simulation.events.log import first_path, logged_paths
 
-    return logged_paths(problem.plain.network, runs, problem.measures, log)  # type: ignore[attr-defined]
+    first = first_path(problem.plain.network, runs, problem.measures)  # type: ignore[attr-defined]
+    return logged_paths(first, runs, log)
 
 
 def pose(

@@ -12,13 +12,13 @@ from markovembed.simulation.batches import checked_batches
 from markovembed.simulation.choice import Choice
 from markovembed.simulation.estimates import Estimate
 from markovembed.simulation.length import Length
+from markovembed.simulation.reductions import NO_VARIANCE, Reduced, reductions_of
 from markovembed.simulation.runs import Outcome, Runs, carry_out
 from markovembed.simulation.steps.histograms import require_room_for
 from markovembed.simulation.steps.jumps import JumpPath
 from markovembed.simulation.steps.path import StepPath
 from markovembed.support.tables import ByMeasure, Table, Tabular
 
-NO_VARIANCE = 1e13  # a reduction beyond this is limited only by rounding
 _LONGEST_TITLE = 80
 
 
@@ -30,7 +30,7 @@ def variance_ratio(standard: float, other: float) -> float:
 
 
 @dataclass(frozen=True)
-class Simulation(ByMeasure[Estimate], Tabular):
+class Simulation(Reduced, ByMeasure[Estimate], Tabular):
     """Simulated measures. Index it by a measure's name for an `Estimate`.
 
     `steps` counts those of one replication, after its warm-up. `rate` is the steps per unit of
@@ -65,11 +65,7 @@ class Simulation(ByMeasure[Estimate], Tabular):
     ) -> "Simulation":
         """Report the named measures of some runs."""
         found, estimates = outcome.found, outcome.found.estimates
-        factors = {
-            name: (found.plain[name] / estimates[name].stderr) ** 2
-            for name in names
-            if found.plain.get(name, 0) > 0 and estimates[name].stderr > 0
-        }
+        factors = reductions_of(found, names)
         if more.get("choice"):
             more["choice"] = more["choice"].after(factors.values())
         return cls(
@@ -82,7 +78,7 @@ class Simulation(ByMeasure[Estimate], Tabular):
             confidence=runs.confidence,
             too_short=found.too_short(names),
             precision_reached=outcome.precision_reached,
-            reductions={name: x if x <= NO_VARIANCE else math.inf for name, x in factors.items()},
+            reductions=factors,
             runs=outcome.runs,
             assessed=(found,),
             **more,
@@ -104,39 +100,27 @@ class Simulation(ByMeasure[Estimate], Tabular):
         return title_of(self.point)
 
     def contents(self) -> dict[str, Any]:
-        measures = {name: estimate.to_dict() for name, estimate in self.measures.items()}
-        for name, factor in self.reductions.items():
-            measures[name]["reduction"] = factor if math.isfinite(factor) else None
-        settings = ["estimator", "controls", "steps", "replications", "warmup", "seed"]
+        settings = ["steps", "replications", "warmup", "seed"]
         settings += ["confidence", "rate", "precision_reached"]
         return {
             "model": self.model,
             "parameters": dict(self.parameters),
-            "measures": measures,
+            **self._estimate_contents(),
             **{key: getattr(self, key) for key in settings if getattr(self, key) is not None},
-            **({"choice": self.choice.to_dict()} if self.choice else {}),
             "too_short": list(self.too_short),
             "warnings": list(self.warnings),
         }
 
     def table(self) -> Table:
-        records = [{"measure": name, **value.to_record()} for name, value in self.measures.items()]
         length = Length("steps", self.steps, self.warmup)
         notes = [length.describe(self.replications, self.seed, self.confidence)]
-        if self.controls:
-            for record, name in zip(records, self.measures):
-                factor = self.reductions.get(name)
-                record["reduction"] = factor and float(f"{factor:.2g}")
-            plural = "s" * (self.controls > 1)
-            notes.append(f"The {self.estimator} estimator, with {self.controls} control{plural}.")
-        if self.choice:
-            notes.append(self.choice.note())
+        notes += self._estimator_notes()
         if self.rate is not None:
             notes.append(f"Continuous time, with {self.rate:.9g} steps per unit of time.")
         elif self.point.model.continuous:
             notes.append("Continuous time, with one event a step.")
-        digits = 7 if self.controls else 6
-        return Table.from_records(records, title=self.title, notes=notes, digits=digits)
+        records = self._estimate_records()
+        return Table.from_records(records, title=self.title, notes=notes, digits=self._digits)
 
 
 def title_of(point: Point) -> str:

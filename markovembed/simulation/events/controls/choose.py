@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,13 +21,13 @@ from markovembed.simulation.controls.regression import fitting_pieces
 from markovembed.simulation.controls.scheme import MAX_CONTROLS
 from markovembed.simulation.controls.selection import Family, Pilot, choose
 from markovembed.simulation.events.controls import costs
-from markovembed.simulation.events.controls.correct import LEAST_PIECES_PER_CONTROL
+from markovembed.simulation.events.controls.correct import LEAST_PIECES_PER_CONTROL, tail_fraction
 from markovembed.simulation.events.controls.families import Offer
 from markovembed.simulation.events.controls.path import ControlledEventPath
 from markovembed.simulation.events.controls.sources import Geography, sources_of
 from markovembed.simulation.events.controls.sums import Control, Controls
 from markovembed.simulation.events.cycles import cycle_of
-from markovembed.simulation.events.log import LoggedPath
+from markovembed.simulation.events.planned import PlannedPath
 from markovembed.simulation.events.source import is_long_run, pace
 from markovembed.simulation.length import Length
 from markovembed.simulation.runs import Runs
@@ -43,33 +43,20 @@ _LOOKS_AHEAD = 5  # a run for a precision is planned as so many times its first 
 _FEW_EVENTS = 20
 
 
-class Plan(NamedTuple):
-    """A path that has not moved, the pieces into which to cut each run, and what was chosen."""
-
-    path: LoggedPath
-    pieces: int
-    choice: Choice | None = None
-
-
-def controlled_plan(
-    plain: LoggedPath, runs: Runs, judged: Sequence[str], most_sums: int
-) -> Plan:
-    """Return a path with the controls that pay for the `judged` measures, or else the plain one."""
+def with_controls(plan: PlannedPath, runs: Runs, most_sums: int) -> PlannedPath:
+    """Give a plain path the controls that pay for their time, if any do."""
+    plain, choice = plan.path, Choice((), unit=runs.length.unit)
     scout = _Scout(plain.network, plain.names, runs)
-    fallback = Plan(plain, pieces_per_run(runs.replications), Choice((), unit=runs.length.unit))
-    if scout.total < _FEWEST_CUSTOMERS or stability(plain.network).refused:
-        return fallback
-    try:
-        with task("Choosing controls"):
+    if scout.total >= _FEWEST_CUSTOMERS and not stability(plain.network).refused:
+        # A deadlock or an overflow is for the run itself to report, if it meets one too.
+        with suppress(ModelError, TooLargeError), task("Choosing controls"):
             offered = scout.offer(most_sums)
-            choice = scout.choose(offered, judged)
-    except (ModelError, TooLargeError):  # a deadlock or an overflow, which the run itself reports
-        return fallback
+            choice = scout.choose(offered, plan.judged)
     if not choice.kept:
-        return fallback._replace(choice=choice)
+        return plan._replace(choice=choice)
     controls = scout.controls([control for control in offered if control.family in choice.kept])
     path = ControlledEventPath(plain.network, plain.unit, plain.names, controls, plain.long_run)
-    return Plan(path, scout.pieces(len(controls)), choice)
+    return PlannedPath(path, scout.pieces(len(controls)), plan.judged, choice, len(controls))
 
 
 class _Scout:
@@ -96,7 +83,9 @@ class _Scout:
         )
         self._path = self._first.fork(derive_seed(runs.seed, "pilot"))
         self._plain_cost = costs.plain(network, self._path.engine)
-        work = np.clip(_PILOT_SHARE * self.total * self._plain_cost, _LEAST_PILOT_WORK, _MOST_PILOT_WORK)
+        work = np.clip(
+            _PILOT_SHARE * self.total * self._plain_cost, _LEAST_PILOT_WORK, _MOST_PILOT_WORK
+        )
         guess = self._plain_cost + costs.guess(network)
         self._length = min(float(work) / guess, self.total / 2)
         self._spent = self._cost = 0.0
@@ -113,7 +102,9 @@ class _Scout:
         path.cycle = self._first.cycle
         tallies = path.tallies(sums) / self._spent
         sources = sources_of(self._geography, path.engine.tick, tallies, self.total)
-        thresholds = bool(path.gauges.asked) or any(name.startswith("delayed") for name in path.names)
+        thresholds = bool(path.gauges.asked) or any(
+            name.startswith("delayed") for name in path.names
+        )
         offer = Offer(
             *(self._geography, sources, path.visited, self.total),
             thresholds=thresholds,
@@ -122,20 +113,27 @@ class _Scout:
         # About how many customers the network takes to forget its state.
         counts = path.visited.stations["count"]
         self._memory = 20 + counts.sum(axis=1).mean() + counts.var(axis=0).max()
-        self._memory, self._shortest = max(self._memory, self._cycle), max(_SHORTEST_PIECE * self._memory, self._cycle)
+        self._memory, self._shortest = (
+            max(self._memory, self._cycle),
+            max(_SHORTEST_PIECE * self._memory, self._cycle),
+        )
         room = most_sums // (path.width + MAX_CONTROLS)
         least, most = (
             int(min(min(self.total / piece, room) / _PIECES_PER_CONTROL, MAX_CONTROLS))
             for piece in (self._shortest, self._memory)
         )
-        found = offer.controls(least, most) if room >= 2 * self.pieces(0) * self._runs.replications else []
+        found = (
+            offer.controls(least, most)
+            if room >= 2 * self.pieces(0) * self._runs.replications
+            else []
+        )
         self._view = offer.view
         self._cost += self._spent * (self._plain_cost + costs.following(self._network))
         self._cost += costs.offering(len(sources), _STATES)
         return found
 
     def choose(self, offered: list[Control], judged: Sequence[str]) -> Choice:
-        """Try the first families, as many as the pilot can judge. The rest go with their verdict."""
+        """Try the first families, as many as the pilot can judge. The rest share the verdict."""
         names = tuple(dict.fromkeys(control.family for control in offered))
         room = self._length / self._shortest / LEAST_PIECES_PER_CONTROL
         sizes = np.cumsum([sum(control.family == name for control in offered) for name in names])
@@ -145,9 +143,13 @@ class _Scout:
         if not offered:
             return plain
         chosen = [control for control in offered if control.family in tried]
-        pieces = max(LEAST_PIECES_PER_CONTROL * (len(chosen) + 1), min(_PILOT_PIECES, int(3 * room)))
+        pieces = max(
+            LEAST_PIECES_PER_CONTROL * (len(chosen) + 1), min(_PILOT_PIECES, int(3 * room))
+        )
         length = max(self._length, pieces * max(self._cycle, 5))
-        if length > max(1.5 * self._length, min(self.total / 2, 4 * _LEAST_PILOT_WORK / self._plain_cost)):
+        if length > max(
+            1.5 * self._length, min(self.total / 2, 4 * _LEAST_PILOT_WORK / self._plain_cost)
+        ):
             return plain
         controls = self.controls(chosen)
         batches = self._try(controls, length, pieces)
@@ -202,7 +204,7 @@ class _Scout:
         path, sums = self._path, batches.sums
         fractions = path.fractions(sums, by_little=not self._from_start)
         for name, quantile in path.quantiles.items():
-            fractions[name] = quantile.fraction(sums, quantile.telling_edge(sums.sum(axis=0)))
+            fractions[name] = tail_fraction(quantile, sums, quantile.telling_edge(sums.sum(axis=0)))
         errors = {name: _errors(*pair) for name, pair in fractions.items()}
         for text, each in path.weighted_sums.items():
             errors[text] = sum(weight * errors[name] for name, weight in each.terms)

@@ -27,12 +27,10 @@ def correct(
     found: Assessment,
     path: Any,
     batches: Batches,
-    plain: Batches,
     length: Length,
     confidence: float,
-    count: int,
 ) -> None:
-    """Replace each estimate that the controls can improve, in an assessment of the `plain` batches.
+    """Replace each estimate that the controls can improve, in a plain assessment.
 
     A measure that never varied, or that rests on a few events, stays as it is: the weights would
     fit those events, and tell nothing of the ones that the run missed.
@@ -45,7 +43,8 @@ def correct(
     names = [
         name
         for name in found.names
-        if 0 < stderr[name] < math.inf and found.doubts.get(name) not in (doubts.RARE, doubts.UNSEEN)
+        if 0 < stderr[name] < math.inf
+        and found.doubts.get(name) not in (doubts.RARE, doubts.UNSEEN)
     ]
     has_ends = controls.first_end < len(controls)
     every = path.fractions(batches.sums, by_little=has_ends)
@@ -54,7 +53,7 @@ def correct(
     near = [name for name in names if name in path.quantiles]
     edges = {name: _edges_near(path.quantiles[name], found, name) for name in near}
     for name, own in edges.items():
-        fractions |= {(name, k): path.quantiles[name].fraction(batches.sums, k) for k in own}
+        fractions |= {(name, k): tail_fraction(path.quantiles[name], batches.sums, k) for k in own}
     if not names:
         return
     fitted = _fit(fractions, path, batches, length, confidence, groups)
@@ -66,13 +65,13 @@ def correct(
     for name in names:
         if name not in edges:
             _adopt(found, name, fitted, name)
-        elif not _adopt_quantile(found, name, fitted, edges[name], path, plain, confidence, count):
+        elif not _adopt_quantile(found, name, fitted, edges[name], path, batches.total[0]):
             continue
         found.plain[name] = stderr[name]
 
 
 def _in_groups(batches: Batches, groups: int, wanted: int) -> Batches:
-    """Add up neighbouring rows, to leave each group equally many and all together about `wanted`."""
+    """Add up neighbouring rows, to leave each group equally many, and at most twice `wanted`."""
     if batches.runs > groups:
         bounds = np.arange(groups + 1) * batches.runs // groups * batches.per_run
     else:
@@ -134,30 +133,37 @@ def _edges_near(quantile: Quantile, found: Assessment, name: str) -> list[int]:
     return np.unique(np.linspace(first, last, _MOST_EDGES).round().astype(int)).tolist()
 
 
+def tail_fraction(quantile: Quantile, sums: np.ndarray, edge: int) -> tuple[Any, Any]:
+    """Return the numerator and the denominator of the tail beyond one of a histogram's edges."""
+    weights = sums[:, quantile.first : quantile.first + len(quantile.edges)]
+    return weights[:, edge + 1 :].sum(axis=1), weights.sum(axis=1)
+
+
 def _adopt_quantile(
-    found: Assessment,
-    name: str,
-    fitted: Assessment,
-    edges: list[int],
-    path: Any,
-    plain: Batches,
-    confidence: float,
-    count: int,
+    found: Assessment, name: str, fitted: Assessment, edges: list[int], path: Any, total: np.ndarray
 ) -> bool:
     """Read a quantile off the corrected tails at some edges, if they are on both sides of it."""
-    quantile, total = path.quantiles[name], plain.total[0]
+    quantile, own = path.quantiles[name], found.names.index(name)
     places = [fitted.names.index((name, edge)) for edge in edges]
     values, reaches = fitted.jackknife.values[places], fitted.reaches[:, places]
-    share = 1 - quantile.level
+    share, tails = 1 - quantile.level, quantile.tails(total)
     is_above = edges[0] == 0 or values[0] - reaches[0, 0] > share
     if not (is_above and values[-1] + reaches[1, -1] < share):
         return False
-    tails, every = quantile.tails(total), np.arange(len(quantile.edges))
-    shifted = (tails + np.interp(every, edges, values - tails[edges])).clip(0, 1)
-    shifted[-1] = 0
-    spread = np.array([np.interp(every, edges, side) for side in reaches]) * (shifted > 0)
-    _adopt(found, name, fitted, (name, edges[int(np.argmin(np.abs(values - share)))]))
-    quantile.bound(found, name, plain, confidence, count, (np.minimum.accumulate(shifted), spread))
-    own = found.reaches[:, found.names.index(name)]
-    own[:] = np.maximum(own, path.gauges.resolution(name, total))
+
+    def crossing(corrected: np.ndarray) -> float:
+        shifted = tails + np.interp(np.arange(len(tails)), edges, corrected - tails[edges])
+        falling, sums = np.minimum.accumulate(np.r_[1, shifted[:-1].clip(0), 0]), total.copy()
+        sums[quantile.first : quantile.first + len(tails)] = -np.diff(falling)
+        return float(quantile.value(sums))
+
+    low, value, high = map(crossing, (values - reaches[0], values, values + reaches[1]))
+    nearest = int(np.argmin(np.abs(values - share)))
+    _adopt(found, name, fitted, (name, edges[nearest]))
+    found.jackknife.values[own] = value
+    found.reaches[:, own] = np.maximum(
+        [value - low, high - value], path.gauges.resolution(name, total)
+    )
+    if reaches[:, nearest].any():  # the errors of the tail, over its slope
+        found.jackknife.errors[:, own] *= (high - low) / reaches[:, nearest].sum()
     return True

@@ -69,7 +69,9 @@ class Offer:
         self._total, self._thresholds, self._has_ends = total, thresholds, ends
         self.groups, self.most = geography.groups(1), math.inf
         work = self._values([Term(source, s.OWN, s.ONE) for source in sources])
-        for source, mean, levels in zip(sources, work.mean(axis=0), np.quantile(work, _LEVELS, 0).T):
+        for source, mean, levels in zip(
+            sources, work.mean(axis=0), np.quantile(work, _LEVELS, 0).T
+        ):
             source.levels = (max(mean, 1.0), *levels)
         # Bounded functions of the state give every control a finite variance.
         is_heavy = any(source.law and has_heavy_tail(source.law) for source in sources)
@@ -157,7 +159,9 @@ class Offer:
         network, here = self._geography.network, self._station(source)
         station = list(network.stations.values())[here]
         if family == SERVER:
-            return 1 < station.mean_servers < math.inf and not self._states.stations[0, here]["shares"]
+            return (
+                1 < station.mean_servers < math.inf and not self._states.stations[0, here]["shares"]
+            )
         if family == THRESHOLD:
             leaves = any(kind.patience for kind in network.classes.values())
             return bool(self._thresholds or leaves or station.capacity or station.mean_servers > 1)
@@ -180,12 +184,14 @@ class Offer:
                     yield Control(family, (Term(source, function, slot),))
 
     def _is_known(self, source: Source, function: int) -> bool:
-        """Tell whether a function of a draw has a known mean, and the runs would see enough of it."""
+        """Tell whether a function of a draw has a known mean, and will be seen often enough."""
         if function < s.OVER_MIDDLE:
             return True
         assert source.moments is not None
         place = function - s.OVER_MIDDLE
-        needed = 0 if source.what == s.PATIENCE else (0, _DRAWS_BEYOND_LONG, _DRAWS_BEYOND_RARE)[place]
+        needed = (
+            0 if source.what == s.PATIENCE else (0, _DRAWS_BEYOND_LONG, _DRAWS_BEYOND_RARE)[place]
+        )
         return source.draws * self._total >= needed and source.moments.excesses[place] > 0
 
     def _station(self, source: Source) -> int:
@@ -205,7 +211,9 @@ def _products(family: str, source: Source) -> Iterable[tuple[int, Sequence[int]]
     assert source.moments is not None
     counts = (s.COUNT, s.WAITING)
     if source.what == s.PATIENCE:
-        return [(function, counts) for function in range(s.OVER_MIDDLE, s.ONE) if family == THRESHOLD]
+        return [
+            (function, counts) for function in range(s.OVER_MIDDLE, s.ONE) if family == THRESHOLD
+        ]
     if source.law is None:
         return {ROOT: [(s.DRAW, _NEAR)], THRESHOLD: [(s.DRAW, counts + _ABOVE)]}.get(family, [])
     has_long_tail = source.moments.kurtosis > _LONG_TAIL

@@ -229,7 +229,9 @@ def follow(
             if event != at.NEW_SHIFT:
                 what = s.DOWNTIME if event == at.DOWN else s.UPTIME
         for second in range(draws if what != NOBODY else 0):  # a batch's size comes with its gap
-            if (place := terms.places[s.BATCH if second else what, owner]) != NOBODY:
+            sort = s.BATCH if second else what
+            place = terms.places[sort, owner]
+            if place != NOBODY:
                 size = float(row.number) if second else drawn
                 _control(state, view, terms, place, size, scratch, values, sums)
         if what == s.SERVICE:

@@ -86,5 +86,5 @@ class ControlledEventPath(LoggedPath):
             return super().assess(plain, length, confidence, count)
         plain = plain.pooled(MOST_RUNS)
         found = super().assess(plain, length, confidence, count)
-        correct(found, self, batches, plain, length, confidence, count)
+        correct(found, self, batches, length, confidence)
         return found

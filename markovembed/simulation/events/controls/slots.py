@@ -15,7 +15,9 @@ DRAW, SQUARE, OVER_MIDDLE, OVER_LONG, OVER_RARE = range(5)
 # that is not there yet. FEEDING is the work at the stations just before it, NEXT that at those just
 # after it, and REST that further on or behind the same dispatcher. AHEAD is the work at the station
 # of this class and those declared before it. CLOCK is the time left of the source's last draw.
-(ONE, OWN, COMING, TOTAL, UPSTREAM, FEEDING, NEXT, REST, AHEAD, COUNT, WAITING, CLOCK) = range(5, 17)
+(ONE, OWN, COMING, TOTAL, UPSTREAM, FEEDING, NEXT, REST, AHEAD, COUNT, WAITING, CLOCK) = range(
+    5, 17
+)
 # LITTLE_x is 1 where x is 0, and fades as x passes the station's usual work.
 (LITTLE_OWN, LITTLE_UPSTREAM, LITTLE_FEEDING, LITTLE_NEXT, LITTLE_REST) = range(17, 22)
 (LITTLE_AHEAD, ROOT_OWN, ROOT_TOTAL, ROOT_UPSTREAM, ROOT_NEXT, ROOT_REST) = range(22, 28)

@@ -7,11 +7,11 @@ import numpy as np
 
 from markovembed.networks.laws import Law
 from markovembed.networks.network import Network
+from markovembed.networks.schedules import Schedule
 from markovembed.simulation.events import layout as at
 from markovembed.simulation.events.controls import moments
 from markovembed.simulation.events.controls import slots as s
 from markovembed.simulation.events.controls.moments import Moments
-from markovembed.networks.schedules import Schedule
 
 _BEYOND_KNOTS = (0.5, 0.04, 0.004)
 _BEYOND_PATIENCE_KNOTS = (0.95, 0.8, 0.4)  # only the least patient leave
@@ -108,7 +108,9 @@ def _links(matrix: np.ndarray) -> np.ndarray:
     return links
 
 
-def sources_of(geography: Geography, tick: float, tallies: np.ndarray, total: float) -> list[Source]:
+def sources_of(
+    geography: Geography, tick: float, tallies: np.ndarray, total: float
+) -> list[Source]:
     """Return the sources, given a run's `tallies` for each customer, for runs of `total` customers.
 
     Those that such runs would not draw often enough get no moments: the sum of their few draws
@@ -125,7 +127,9 @@ def sources_of(geography: Geography, tick: float, tallies: np.ndarray, total: fl
     return sorted(found, key=lambda source: (source.what, source.owner))
 
 
-def _timed(what: int, owner: int, kind: int, draws: float, law: Law, tick: float, jump: Any) -> Source:
+def _timed(
+    what: int, owner: int, kind: int, draws: float, law: Law, tick: float, jump: Any
+) -> Source:
     rate = 1.0 if isinstance(law, Schedule) else tick / law.mean
     return Source(what, owner, kind, draws, rate, jump, law)
 

@@ -29,7 +29,7 @@ class Term(NamedTuple):
 class Control(NamedTuple):
     """Terms that are summed over their sources' draws: a martingale, whose mean is 0.
 
-    If its terms use no draw it is an end: their value at the end of a batch, less that at the start.
+    If its terms use no draw it is an end: their value after a batch, less that before it.
     """
 
     family: str
