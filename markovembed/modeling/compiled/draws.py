@@ -5,7 +5,7 @@ import inspect
 from types import FunctionType
 from typing import Any
 
-from markovembed.jit.compiler import also_compiled, internal
+from markovembed.jit.compiler import also_compiled, internal, shared
 from markovembed.jit.steps import handles
 from markovembed.jit.steps.duals import part
 from markovembed.jit.steps.handles import Shape, as_draw, plain_number
@@ -15,11 +15,17 @@ from markovembed.modeling.branching import LAST
 from markovembed.modeling.workspace import INTEGERS, STENCIL, UNDRAWN
 
 _NOT_INLINED = (
-    sampling._binomial_by_search,
     draws.log_factorial,
     draws.binomial_probability,
     draws.poisson_probability,
 )
+
+
+_search = shared(sampling._binomial_by_search, error_model="python", allocates=True)
+
+
+def _binomial_by_search(n: int, p: float, rest: float) -> int:
+    return _search(n, p, rest)
 
 
 def _refuse(message: str, value: Any) -> None:
@@ -81,6 +87,7 @@ def _register() -> None:
         draws.refuse: _refuse,
         draws.weight_at: _weight_at,
         branching.weigh: _weigh,
+        sampling._binomial_by_search: _binomial_by_search,
     }
     for module in (draws, sampling, branching):
         for function in vars(module).values():

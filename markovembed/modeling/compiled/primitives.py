@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 import markovembed.modeling.compiled.draws  # noqa: F401  (registers the draws)
-from markovembed.jit.compiler import inlined, internal
+from markovembed.jit.compiler import inlined, internal, shared
 from markovembed.jit.steps import handles
 from markovembed.jit.steps.handles import Shape, handle_maker, keep_arrays, on_stack
 from markovembed.modeling import branching
@@ -109,7 +109,7 @@ def primitives(shape: Shape, step: Any, truncate: Any) -> dict[str, Any]:
         for start in range(first, last, BLOCK):
             _draw_ahead(seed, start, keys, uniforms)
             if laws[0]:
-                _draw_designs(laws, table, count, keys, bits, designs)
+                _draw_designs(laws, np.int64(table), np.int64(count), keys, bits, designs)
             for row in range(min(BLOCK, last - start)):
                 for i in range(count):
                     integers[i] = designs[i * BLOCK + row]
@@ -159,23 +159,22 @@ def primitives(shape: Shape, step: Any, truncate: Any) -> dict[str, Any]:
     }
 
 
-@internal(forceinline=False)
+@shared
 def _draw_ahead(seed: int, start: int, keys: Any, uniforms: Any) -> None:
     """Make the keys of a block of steps, and the first numbers of each."""
     for row in range(len(keys)):
         keys[row] = random_bits(seed, start + row)
     for k in range(len(uniforms) // BLOCK):
-        own = uniforms[k * BLOCK : (k + 1) * BLOCK]
-        for row in range(len(own)):
-            own[row] = random_unit(keys[row], k + 1)
+        for row in range(len(keys)):
+            uniforms[np.uint64(k * BLOCK + row)] = random_unit(keys[row], k + 1)
 
 
-@internal(forceinline=False)
+@shared
 def _draw_designs(laws: Any, table: int, count: int, keys: Any, bits: Any, designs: Any) -> None:
     """Do what `draw_integers` does for a block of steps, one place of the stencils at a time."""
     hashed = -1  # the pair of parameters whose lanes are in `bits`
     for i in range(count):
-        own, shift = designs[i * BLOCK : (i + 1) * BLOCK], 32 * (i & 1)
+        shift = 32 * (i & 1)
         for place in range(1, laws[0]):
             at = table + 2 * (place * count + i)
             point, threshold, lowest = laws[at], laws[at + 1], laws[table + 2 * i]
@@ -185,6 +184,7 @@ def _draw_designs(laws: Any, table: int, count: int, keys: Any, bits: Any, desig
                 hashed = i >> 1
                 for row in range(len(bits)):
                     bits[row] = random_bits(keys[row], -1 - hashed)
-            for row in range(len(own)):
-                below = lowest if place == 1 else own[row]
-                own[row] = point if (bits[row] >> shift) & (LANE - 1) >= threshold else below
+            for row in range(len(bits)):
+                own = np.uint64(i * BLOCK + row)  # unsigned, so that the loop has no branch
+                below = lowest if place == 1 else designs[own]
+                designs[own] = point if (bits[row] >> shift) & (LANE - 1) >= threshold else below
