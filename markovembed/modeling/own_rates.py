@@ -73,6 +73,8 @@ class EventRewards:
 
     def check(self) -> None:
         """Refuse if there is such a reward."""
+        if not self._held:
+            return
         held = np.concatenate(self._held)
         target, column, reward = map(np.concatenate, zip(*self._differing))
         known = target < len(held)

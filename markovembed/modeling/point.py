@@ -154,6 +154,14 @@ class Point:
         """Bounds on the state that no one parameter states, which a truncation must hold."""
         return []
 
+    def listing(self, picks: Any, limits: Any) -> Any:
+        """Return a kernel for a `CompiledWalk`, if the model can list paths without its step.
+
+        It serves walks with no slopes in the reals, on one thread, and chooses whether to compile.
+        It must act only on events, and earn the state's own rewards of time on every path.
+        """
+        return None
+
     def corners(self) -> Iterator[Values]:
         """Yield the integer models that are mixed here; only the extremes, if they are many."""
         choices = [law.points for law in self.laws.values()]

@@ -4,6 +4,7 @@ import itertools
 import time
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,9 +14,16 @@ from numpy.typing import ArrayLike, NDArray
 from markovembed.embedding.coefficients import IntegerLaw
 from markovembed.embedding.domain import LARGEST_INTEGER
 from markovembed.errors import GradientError, ModelError, TooLargeError
+from markovembed.modeling.draws import UNBOUNDED
 from markovembed.modeling.interpreter import Interpreter
 from markovembed.modeling.kernels import specialise
-from markovembed.modeling.own_rates import EventRewards, acts_at_rest, events_of, outside_races
+from markovembed.modeling.own_rates import (
+    EventRewards,
+    acts_at_rest,
+    count_columns,
+    events_of,
+    outside_races,
+)
 from markovembed.modeling.paths import Branches, Paths, Weighing
 from markovembed.modeling.point import Point
 from markovembed.modeling.state_table import StateTable
@@ -67,6 +75,8 @@ class Walk:
         self._max_states, self._in_python = max_states, in_python
         self._kernel = specialise(walk_kernel, point, replay=True, derivatives=self.derivatives)
         self._weighing = Weighing(point, self.derivatives)
+        lists = not (in_python or self.derivatives.reals)
+        self._listing = point.listing(self._weighing.picks, self._limits) if lists else None
         self._uniformises = point.own_rate is not None and not as_run
         self.event_rewards: EventRewards | None = None  # if set, it is shown every block
         self.prepare: Callable[[Paths], Any] | None = None  # run on threads; it sees no targets
@@ -98,7 +108,7 @@ class Walk:
             raise gradient_refusal(self.point, self.derivatives, error) from None
 
     def _next_blocks(self) -> list[_Block]:
-        if not self._compiles():
+        if not (self._listing or self._compiles()):
             return self._interpreted()
         place = (self.table, self._next, self._sources, self._max_states)
         blocks = self._compiled.advance(*place, self._finished)
@@ -107,7 +117,7 @@ class Walk:
         if self.table.size <= self._max_states:
             if not blocks:
                 raise self._too_many_paths(self.states[self._next])
-            if self._kernel.is_due_for_audit:
+            if not self._listing and self._kernel.is_due_for_audit:
                 self._audit(blocks[-1].as_run)
         return blocks
 
@@ -125,11 +135,13 @@ class Walk:
     @cached_property
     def _compiled(self) -> CompiledWalk:
         picks, duals = self._weighing.picks, 1 + len(self.derivatives.reals)
+        widths = (duals, picks.columns, len(self.point.model.measures) * duals)
+        if self._listing:
+            return CompiledWalk(lambda: self._listing, widths, is_shared=False)
         words, reals, path = replay_arrays(self.point, self.derivatives, picks)
         attempt, limits = self._kernel.attempt, self._limits
         return CompiledWalk(
-            lambda: partial(attempt, limits, words.copy(), reals, path.copy()),
-            (duals, picks.columns, len(self.point.model.measures) * duals),
+            lambda: partial(attempt, limits, words.copy(), reals, path.copy()), widths
         )
 
     @cached_property
@@ -147,10 +159,16 @@ class Walk:
         with np.errstate(invalid="ignore", over="ignore"):
             shown = paths = self._weighing(branches)
             if (suspect := _first_suspect(paths)) is None:
-                shown = paths.uniformised(self.point) if self._uniformises else paths
+                shown = self._uniformised(paths) if self._uniformises else paths
                 if self.prepare is not None:
                     self.prepare(shown)
         return _Block(paths, shown, suspect)
+
+    def _uniformised(self, paths: Paths) -> Paths:
+        if self._listing and self.point.rate == UNBOUNDED:  # only the unit of the counts changes
+            units = np.where(count_columns(self.point), UNBOUNDED, 1)
+            return replace(paths, rewards=paths.rewards * units)
+        return paths.uniformised(self.point)
 
     def _audit(self, paths: Paths) -> None:
         """Repeat the block's last state in Python, which must find the same."""
@@ -240,7 +258,7 @@ class Walk:
                 f"{paths.sum_by_source(paths.probability)[row]:.12g}, or an amount that is not "
                 "finite. A step must depend only on s, x and draw."
             )
-        if self._uniformises:
+        if self._uniformises and not self._listing:
             is_event = events_of(paths)
             if (acts := acts_at_rest(paths, is_event, self.point)).any():
                 raise outside_races(self.point, self.states[paths.source[acts][0]])

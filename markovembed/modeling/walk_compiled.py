@@ -48,15 +48,28 @@ def move_to(
     if status[KNOWN]:
         number = known_slots[slot_of(known_slots, known, state, len(state))]
     if number < 0:
-        slot = slot_of(slots, found, state, len(state))
-        if slots[slot] < 0:
-            if status[FOUND] == len(found):
-                return -STATES_FULL
-            slots[slot] = status[FOUND]
-            for i in range(len(state)):
-                found[status[FOUND], i] = state[i]
-            status[FOUND] += 1
-        number = status[KNOWN] + slots[slot]
+        number = number_in(found, slots, status, state)
+        if number < 0:
+            return -STATES_FULL
+        number += status[KNOWN]
+    return move_among(number, marks, landing, begin, end)
+
+
+def number_in(found: Any, slots: Any, status: Any, state: Any) -> int:
+    """Return a state's number, which is the next one if it is new, or -1 if there is no room."""
+    slot = slot_of(slots, found, state, len(state))
+    if slots[slot] < 0:
+        if status[FOUND] == len(found):
+            return -1
+        slots[slot] = status[FOUND]
+        for i in range(len(state)):
+            found[status[FOUND], i] = state[i]
+        status[FOUND] += 1
+    return slots[slot]
+
+
+def move_among(number: int, marks: Any, landing: Any, begin: int, end: int) -> int:
+    """Do as `move_to` does, for a state that has its number."""
     mark = (number * 0x9E3779B1 >> 9) & (len(marks) - 1)
     while marks[mark] >= begin:
         if landing[marks[mark]] == number:
@@ -195,12 +208,16 @@ class CompiledWalk:
     """Runs a kernel over the waiting states, on as many cores as are spare.
 
     `runner` returns, for each share, a function of the arguments of `walk_kernel` from `known` on.
-    `widths` are those of its weights, picks and amounts.
+    `widths` are those of its weights, picks and amounts. With `is_shared=False` there is one share.
     """
 
     def __init__(
-        self, runner: Callable[[], Callable[..., Any]], widths: tuple[int, int, int]
+        self,
+        runner: Callable[[], Callable[..., Any]],
+        widths: tuple[int, int, int],
+        is_shared: bool = True,
     ) -> None:
+        self._is_shared = is_shared
         self._block = max(min(_BLOCK_PATHS, _BLOCK_BYTES // (8 * (2 + sum(widths)))), 64)
         self._new_share = lambda: _Share(runner(), widths, _ROOM * self._block)
         self._shares = [self._new_share()]
@@ -223,7 +240,7 @@ class CompiledWalk:
         waiting = min(table.size, sources) - first
         blocks = waiting * self._paths_each / self._block
         count = min(self._most_shares, 2 ** int(blocks / _LEAST_SHARE).bit_length() // 2, waiting)
-        if count > 1:
+        if count > 1 and self._is_shared:
             taken = max(count, min(waiting, int(count * waiting / blocks)))
             ends = [first + taken * k // count for k in range(count + 1)]
             done, is_whole = self._shared_out(table, ends, max_states, finish)

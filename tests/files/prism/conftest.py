@@ -4,7 +4,10 @@ import math
 import pytest
 
 import markovembed as me
+from markovembed.files.formats.prism.model import PrismPoint
+from markovembed.files.formats.prism.running import listing
 from markovembed.jit import policy
+from tests.files.prism.readings import assert_listed_as_stepped
 
 
 @pytest.fixture(autouse=True)
@@ -12,6 +15,22 @@ def _in_python(request, monkeypatch):
     """All these models share a step, so their small jobs would add up to compiling it."""
     seconds = -1 if request.node.get_closest_marker("slow") else math.inf
     monkeypatch.setattr(policy, "STEP_SECONDS", seconds)
+    monkeypatch.setattr(listing, "should_compile", lambda _: seconds < 0)
+
+
+@pytest.fixture(autouse=True)
+def _listed_as_stepped(_in_python, monkeypatch):
+    """After each test, hold the listed paths of the last point that it walked against its step."""
+    points, own = [], PrismPoint.listing
+
+    def noting(point, *arguments):
+        points.append(point)
+        return own(point, *arguments)
+
+    monkeypatch.setattr(PrismPoint, "listing", noting)
+    yield
+    if points:
+        assert_listed_as_stepped(points[-1].needing_no_bound())
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """A file in the PRISM language as a model, and properties as its measures."""
 
 import dataclasses
+import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -20,6 +21,7 @@ from markovembed.files.formats.prism.reading.program import checked_program, dec
 from markovembed.files.formats.prism.reading.properties import PropertyScope
 from markovembed.files.formats.prism.reading.syntax import BOOL, INT, MAX_BYTES, Declared, Text
 from markovembed.files.formats.prism.running.code import Code
+from markovembed.files.formats.prism.running.listing import MOST_DESIGNS, Listing
 from markovembed.files.formats.prism.running.states import (
     VariablesLayout,
     ends_of,
@@ -27,13 +29,14 @@ from markovembed.files.formats.prism.running.states import (
     require_within,
 )
 from markovembed.files.formats.prism.running.step import table_step
-from markovembed.files.formats.prism.running.tables import Tables
+from markovembed.files.formats.prism.running.tables import Group, Tables
 from markovembed.files.text import InputFile
 from markovembed.modeling.asked import Asked
 from markovembed.modeling.counts import Count
 from markovembed.modeling.layout import Field, Layout
 from markovembed.modeling.model import Model
 from markovembed.modeling.parameters import Choice, Integer, Parameter, Real
+from markovembed.modeling.picks import Picks
 from markovembed.modeling.point import Point
 from markovembed.support.atomic import PathLike
 from markovembed.support.checks import warn_all
@@ -72,6 +75,13 @@ class PrismPoint(Point):
         shape: Any = self.model.usual_layout()
         return dataclasses.replace(shape, initial=initial, ends=widest, own_starts=starts)
 
+    def listing(self, picks: Picks, limits: Any) -> Listing | None:
+        data: Any = self.model.data
+        designs = math.prod(len(picks.options[name]) for name in data.drawn)
+        if self.model.step is not data.step or designs > MOST_DESIGNS:  # a tail adds to the step
+            return None
+        return Listing(self, data.groups, data.drawn, picks, limits)
+
     @property
     def warnings(self) -> tuple[str, ...]:
         layout, model = self.layout, self.model
@@ -88,13 +98,15 @@ class PrismPoint(Point):
 class _Data:
     """The step's tables, with the parts that depend on the point."""
 
+    step: Any
     numbers: list[float]
-    first_record: int
+    groups: list[Group]
+    drawn: list[str]  # the integer parameters that the step may read
 
     def __call__(self, point: Any, carried: Mapping[str, Any]) -> list[float]:
         ends = [float(end) for own in point.layout.ends for end in own]
         truths = [float(point.values[name] == "true") for name in point.model.fixed]
-        return [float(self.first_record), *ends, *truths, *self.numbers]
+        return [float(self.groups[0].first), *ends, *truths, *self.numbers]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -247,9 +259,10 @@ def _built(texts: tuple[Written, ...], shows_own: bool) -> PrismModel:
     places = {name: place for place, name in enumerate(reals)}
     places |= {name: place for place, name in enumerate(truths, start=first_truth)}
     code = Code(first_truth + len(truths), places, integers)
-    first_record = Tables(program, columns, code).write()
+    groups = Tables(program, columns, code).write()
+    step = table_step(len(reals), program.continuous)
     return PrismModel(
-        table_step(len(reals), program.continuous),
+        step,
         {_STATE: [0] * len(program.variables)},
         kinds,
         [column.name for column in columns],
@@ -257,7 +270,7 @@ def _built(texts: tuple[Written, ...], shows_own: bool) -> PrismModel:
         hidden=[column.name for column in columns if column.name not in shown],
         counts=[column.name for column in columns if column.is_count and program.continuous],
         name=Path(texts[0].source.removesuffix(".gz")).stem,
-        data=_Data(code.numbers, first_record),
+        data=_Data(step, code.numbers, groups, [name for name in integers if name in code.read]),
         asked=tuple(Asked(name, PROPERTY) for name in asked),
         required=tuple(c.name for c in declared if c.value is None and c.name in used),
         route=PropertyRoute(program, shown | asked, earnings.columns),

@@ -30,6 +30,7 @@ from markovembed.files.formats.prism.reading.syntax import (
     Variable,
     literal,
 )
+from markovembed.support.cache import cache_folder
 
 _OTHER_KINDS = {
     "mdp": "a Markov decision process (MDP)",
@@ -317,12 +318,18 @@ def parse_properties(text: str, source: str) -> Text:
 def _model_parser() -> tuple[Lark, _Models]:
     """It builds the parts while it parses, since the tree of a large file would fill the memory."""
     builder = _Models("")
-    return Lark(grammar.MODEL, parser="lalr", transformer=builder), builder
+    return _parser("models", grammar.MODEL, transformer=builder), builder
 
 
 @functools.cache
 def _property_parser() -> Lark:
-    return Lark(grammar.PROPERTIES, parser="lalr", propagate_positions=True)
+    return _parser("properties", grammar.PROPERTIES, propagate_positions=True)
+
+
+def _parser(name: str, rules: str, **options: Any) -> Lark:
+    """Its tables take longer to make than most files to read, so Lark keeps them on disk."""
+    folder = cache_folder("grammars")
+    return Lark(rules, parser="lalr", cache=bool(folder) and f"{folder}/{name}.lark", **options)
 
 
 def _parsed(parser: Lark, text: str, source: str) -> Any:

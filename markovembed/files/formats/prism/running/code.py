@@ -76,6 +76,7 @@ class Code:
 
     def __init__(self, origin: int, reals: Mapping[str, int], integers: Sequence[str]) -> None:
         self.numbers: list[float] = []
+        self.read: set[str] = set()  # the integer parameters that some code reads
         self._origin, self._reals = origin, reals
         self._integers = {name: index for index, name in enumerate(integers)}
         self._places: dict[Node, int] = {}
@@ -114,6 +115,10 @@ class Code:
                 self.numbers[slot] = 1.0 * self._literals[number]
         return self._places[node]
 
+    def _integer(self, name: str) -> int:
+        self.read.add(name)
+        return self._integers[name]
+
     def _jump(self, *instruction: float) -> int:
         """Write an instruction that ends with a place, and return the slot of that place."""
         self.append(*instruction, 0)
@@ -139,7 +144,7 @@ class Code:
             self._land(passed)
             return failed
         if test := as_test(condition):
-            integer = self._integers[test.parameter] if test.parameter else -1
+            integer = self._integer(test.parameter) if test.parameter else -1
             return [self._jump(op.TEST, test.variable, integer, test.low, test.high)]
         is_negated = condition.op == "!"
         self._write(condition.operands[0] if is_negated else condition)
@@ -215,6 +220,6 @@ class Code:
         elif operand.op == "variable":
             self.append(operation, op.VARIABLE, operand.value)
         elif operand.value in self._integers:
-            self.append(operation, op.INTEGER, self._integers[operand.value])
+            self.append(operation, op.INTEGER, self._integer(operand.value))
         else:
             self.append(operation, op.REAL, self._reals[operand.value])

@@ -80,11 +80,11 @@ def _value(place: int, s: Any, x: Any) -> Any:
             third, fourth, fifth = fourth, fifth, sixth
             if argument:
                 value, operand = operand, value
-        value = operand if operation == LOAD else _applied(operation, value, operand)
+        value = operand if operation == LOAD else applied(operation, value, operand)
     return 0.0
 
 
-def _applied(operation: float, left: Any, right: Any) -> Any:
+def applied(operation: float, left: Any, right: Any) -> Any:
     if operation == ADD:
         return left + right
     if operation == MULTIPLY:

@@ -1,7 +1,8 @@
 """A program as the records that the step follows."""
 
+import itertools
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from markovembed.files.formats.prism.running.code import FAR, Code, ranges_of
 
 _FEWEST_SWITCHED = 8
 _MOST_COPIES = 50  # of each option, on average, among the cases of a switch
+_MOST_GROUPS = 256  # beyond that, one switch over all the moves is likely to be quicker
 END = 0
 
 
@@ -47,6 +49,27 @@ class _Option(NamedTuple):
     record: int = END
 
 
+class Group(NamedTuple):
+    """The records from `first` up to `stop`, and all the variables that they read."""
+
+    first: int
+    stop: int
+    reads: frozenset[int]
+
+
+def _variables_in(nodes: Iterable[Node]) -> frozenset[int]:
+    return frozenset(index for node in nodes for index in node.leaves("variable"))
+
+
+def _read_by(move: Move) -> frozenset[int]:
+    nodes = []
+    for command in itertools.chain(*move.parts):
+        nodes.append(command.guard)
+        for update in command.updates:
+            nodes += [update.weight, *(each.value for each in update.assignments)]
+    return _variables_in(nodes)
+
+
 def _guarded(guard: Node, amount: Node) -> Node:
     return Node("?", guard.place, guard, amount, literal(0, guard.place), type=DOUBLE)
 
@@ -62,11 +85,29 @@ class Tables:
         self._program, self._columns, self._code = program, columns, code
         self._after_action: dict[str, int] = {}
 
-    def write(self) -> int:
-        """Write all that a step does, and return its first record."""
+    def write(self) -> list[Group]:
+        """Write all that a step does. It starts with the first group, the rewards of the state.
+
+        The other groups hold each move once more, with those that read the same variables.
+        """
         moves = [self._move(move) for move in self._program.moves]
         kind = op.RACE if self._program.continuous else op.CHOOSE
-        return self._earn(None, self._switched(moves, partial(self._record, kind, END, 0)))
+        draw = partial(self._record, kind, END, 0)
+        every_move = self._switched(moves, draw)
+        groups = [Group(self._earn(None, every_move), every_move, self._read_to_earn(None))]
+        read_to_earn = {action: self._read_to_earn(action) for action in self._after_action}
+        by_reads: defaultdict[frozenset[int], list[_Option]] = defaultdict(list)
+        for move, option in zip(self._program.moves, moves):
+            by_reads[_read_by(move) | read_to_earn[move.action]].append(option)
+        if not 1 < len(by_reads) <= _MOST_GROUPS:
+            return [*groups, Group(every_move, END, frozenset().union(*by_reads))]
+        return groups + [
+            Group(self._switched(own, draw), END, reads) for reads, own in by_reads.items()
+        ]
+
+    def _read_to_earn(self, action: str | None) -> frozenset[int]:
+        items = (item for column in self._columns for item in column.items if item.action == action)
+        return _variables_in(node for item in items for node in (item.guard, item.amount))
 
     def _record(
         self, kind: int, following: int, subject: int, options: list[_Option], remark: str = ""
