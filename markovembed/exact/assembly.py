@@ -9,6 +9,8 @@ from scipy import sparse
 
 from markovembed.modeling.paths import Floats, Paths
 
+_BLOCK = 4096  # states
+
 
 class Assembled(NamedTuple):
     """`places` holds, if it was asked for, each move's position among the matrix's entries."""
@@ -20,13 +22,20 @@ class Assembled(NamedTuple):
 
 
 def lexicographic_order(states: NDArray[np.int32]) -> NDArray[np.int64]:
-    """Return the permutation that sorts the states."""
-    columns = [(column, int(column.min()), int(column.max())) for column in states.T]
-    if math.prod(high - low + 1 for _, low, high in columns) >= 2**63:
+    """Return the permutation that sorts the states.
+
+    >>> lexicographic_order(np.array([[2**31 - 1, 0], [-(2**31), 2**30], [-(2**31), 7]], np.int32))
+    array([2, 1, 0])
+    """
+    # NumPy reduces a short row slowly, so each block is turned first.
+    turned = (states[k : k + _BLOCK].T.copy() for k in range(0, len(states), _BLOCK))
+    ends = np.hstack([np.column_stack([own.min(axis=1), own.max(axis=1)]) for own in turned])
+    low, high = ends.min(axis=1).astype(np.int64), ends.max(axis=1)
+    sizes = (high - low + 1).tolist()
+    if math.prod(sizes) >= 2**63:
         return np.lexsort(states.T[::-1])
-    keys = np.zeros(len(states), dtype=np.int64)
-    for column, low, high in columns:
-        keys = keys * (high - low + 1) + (column.astype(np.int64) - low)
+    strides = np.cumprod([1, *sizes[:0:-1]])[::-1]
+    keys = np.einsum("ij,j->i", states, strides) - low @ strides  # any overflow cancels
     return np.argsort(keys)
 
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from markovembed.chain.chain import Chain
-from markovembed.chain.inputs import off_diagonal
+from markovembed.chain.inputs import entry_rows
 from markovembed.embedding.domain import LARGEST_INTEGER
 from markovembed.errors import ModelError, ParameterError, TooLargeError
 from markovembed.exact.assembly import Rows, lexicographic_order
@@ -229,12 +229,15 @@ def explore(
 
 def _at_least_rate(space: StateSpace) -> StateSpace:
     """Uniformise at a rate just above the fastest state's, in place of UNBOUNDED."""
-    moves = off_diagonal(space.matrix)
-    leaving = moves.sum(axis=1)
+    matrix = space.matrix.copy()
+    stays = np.flatnonzero(matrix.indices == entry_rows(matrix))  # each state has a step at rest
+    matrix.data[stays] = 0
+    leaving = np.add.reduceat(matrix.data, matrix.indptr[:-1])
     fastest = (leaving if space.cuts is None else leaving + space.cuts.sum(axis=1)).max()
     share = 1.0625 * float(fastest) or 1 / UNBOUNDED
-    matrix = sparse.csr_array(moves / share + sparse.diags_array(1 - leaving / share))
-    matrix.sort_indices()
+    matrix.data *= 1 / share
+    matrix.data[stays] = 1 - leaving / share
+    matrix.eliminate_zeros()
     cuts = None if space.cuts is None else space.cuts / share
     point = space.point.with_own_rates(share * UNBOUNDED)
     return replace(space, point=point, matrix=matrix, cuts=cuts)
