@@ -258,11 +258,11 @@ class Walk:
                 f"{paths.sum_by_source(paths.probability)[row]:.12g}, or an amount that is not "
                 "finite. A step must depend only on s, x and draw."
             )
-        if self._uniformises and not self._listing:
+        if self._uniformises and (not self._listing or paths.cut.any()):  # a cut moves at rest
             is_event = events_of(paths)
             if (acts := acts_at_rest(paths, is_event, self.point)).any():
                 raise outside_races(self.point, self.states[paths.source[acts][0]])
-            if self.event_rewards is not None:
+            if self.event_rewards is not None and not self._listing:
                 self.event_rewards.add(paths, is_event)
 
     def _too_many_paths(self, state: Any) -> TooLargeError:

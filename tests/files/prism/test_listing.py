@@ -170,3 +170,10 @@ def test_the_parser_on_disk_reads_the_same_or_is_made_again(tmp_path, monkeypatc
     file.write_bytes(damage(file.read_bytes()))
     assert parser._parser("trial", rules).parse("aa") == first
     assert parser._parser("trial", 'start: "b"').parse("b") == first
+
+
+def test_a_limit_cuts_the_states_unless_the_start_is_beyond_it(load, queue):
+    space = me.state_space(load(queue), {"K": 9}, limit=2)
+    assert space.chain.limit() == pytest.approx(np.array([9, 6, 4]) / 19)
+    with pytest.raises(ModelError, match="n=5"):
+        me.state_space(load(queue.replace("[0..K]", "[0..K] init 5")), {"K": 9}, limit=2)
