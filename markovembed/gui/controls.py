@@ -14,6 +14,7 @@ from markovembed.gui.forms import Field, Notify, icon_button, row, select
 
 Change = Callable[[Draft], Draft]
 
+_SHORT = 7  # characters that any field has room for
 _LIST_HINT = "Put a space after each comma, as in 2, 6, 9."
 
 
@@ -95,7 +96,8 @@ class Controls:
 
         shown = as_typed.shown(self.draft.value(place), self.draft.source(place))
         field = self.text(label, place, shown, change, empty)
-        field.input.classes("" if write is as_typed.number else "list").validation = complaint
+        is_long = write is not as_typed.number or len(shown) > _SHORT
+        field.input.classes("long" if is_long else "").validation = complaint
         return field
 
     def choice(

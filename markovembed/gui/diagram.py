@@ -15,6 +15,7 @@ from markovembed.networks.network import Network
 MAX_DRAWN = 40
 _NARROWEST, _WIDEST = 148, 230  # of a box
 _SMALLEST_SCALE, _LARGEST_SCALE = 0.85, 1.1
+_USUAL_HEIGHT = 340  # a taller picture is drawn smaller
 _GAP, _TRACK, _LANE, _BEND, _TIP, _EXIT = 16, 7, 11, 18, 11, 28
 _ARROW = (
     '<defs><marker id="{0}" viewBox="0 0 10 10" refX="9" refY="5" markerWidth="5" '
@@ -41,8 +42,9 @@ def network_svg(network: Network, key: str = "network", width: float = math.inf)
     box = round(max(_NARROWEST, min((width - plan.width(0)) / plan.across, _WIDEST)))
     shapes, height = plan.draw(box, tip := f"{key}-tip")
     whole = plan.width(box)
+    scale = max(_SMALLEST_SCALE, min(_USUAL_HEIGHT / height, _LARGEST_SCALE))
     return (
-        f'<svg viewBox="0 0 {whole:g} {height:g}" style="max-width: {_LARGEST_SCALE * whole:.0f}px"'
+        f'<svg viewBox="0 0 {whole:g} {height:g}" style="max-width: {math.ceil(scale * whole)}px"'
         f' role="img" aria-label="Diagram of the network">{_ARROW.format(tip)}{shapes}</svg>'
     )
 
@@ -128,7 +130,8 @@ class _Plan:
             [draw_box(self._network, key, width, starts | ends) for key in column]
             for column in self._columns
         ]
-        shapes, rows, floors, top = "", {}, [], 2.0
+        rows: dict[str, tuple[float, float]] = {}
+        shapes, floors, top = "", [], 2.0
         for band, first in enumerate(range(0, len(boxes), self.across)):
             columns = boxes[first : first + self.across]
             heights = [sum(box.height + _GAP for box in column) - _GAP for column in columns]

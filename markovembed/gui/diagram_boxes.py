@@ -103,8 +103,8 @@ def _paragraph(
 def _about_station(network: Network, name: str) -> list[str]:
     station = network.stations[name]
     if isinstance(servers := station.servers, Shifts):
-        details = [f"{min(servers.shifts):,} to {max(servers.shifts):,} servers"]
-        details += [f"shifts of {servers.every:.4g}"]
+        counts = " to ".join(f"{n:,}" for n in sorted({min(servers.shifts), max(servers.shifts)}))
+        details = [f"{counts} server{'s' * (counts != '1')}", f"shifts of {servers.every:.4g}"]
     elif servers == math.inf:
         details = ["unlimited servers"]
     else:

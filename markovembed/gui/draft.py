@@ -69,7 +69,8 @@ class Draft:
             if table == STATIONS:
                 reader.read_station(name, keys)
             else:
-                reader.read_class(name, keys, *(self.value((each,)) or {} for each in TABLES))
+                stations, classes = (self.value((each,)) or {} for each in TABLES)
+                reader.read_class(name, keys, stations, classes)
         except MarkovEmbedError as error:
             return str(error)
         return self.error if self.error.startswith(f"[{table}.{name}] ") else ""
@@ -188,7 +189,8 @@ class Draft:
 
     def _find(self, place: Place) -> tuple[toml_edits.Path, Any]:
         """Return the keys of a place as the text spells them, and its value."""
-        path, value = [], self.tables
+        path = []
+        value: Any = self.tables
         for step in place:
             keys = list(value) if _is_table(value) else []
             if isinstance(step, int):
@@ -197,7 +199,7 @@ class Draft:
                 alike = (key for key in keys if reader.plain_word(key) == step)
                 key = step if step in keys else next(alike, step)
             path.append(key)
-            value = value[key] if key in keys else None  # type: ignore[index]
+            value = value[key] if key in keys else None
         return tuple(path), value
 
 

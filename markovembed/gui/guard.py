@@ -30,13 +30,14 @@ class Guard:
                 headers["X-Content-Type-Options"] = "nosniff"
             await send(message)
 
+        has_left = False
+
         async def receive_and_note() -> Any:
             nonlocal has_left
             message = await receive()
             has_left |= message["type"] == "http.disconnect"
             return message
 
-        has_left = False
         refusal = None if scope["type"] == "lifespan" else self._refusal(Headers(scope=scope))
         if refusal is None:
             try:

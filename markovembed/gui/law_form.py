@@ -68,7 +68,7 @@ class LawForm:
             self._add_samples(form)
             return
         if len(forms := [", ".join(keys) for keys in LAWS[name][1]]) > 1:
-            options = dict(zip(forms, forms))
+            options = {keys: keys.removeprefix("probabilities, ") for keys in forms}
             controls.choice(
                 "Given by", place, options, ", ".join(form), self._with_form, self._redraw
             ).classes("given" if len(form) == 1 else "")

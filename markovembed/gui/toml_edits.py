@@ -48,7 +48,7 @@ def source(text: str, path: Path) -> str | None:
     '1e3'
     """
     entry = _pair(text, path)
-    return entry and text[entry.value : entry.end]
+    return text[entry.value : entry.end] if entry else None
 
 
 def with_value(text: str, path: Path, value: str) -> str:
@@ -198,7 +198,8 @@ def _entries(text: str) -> list[_Entry]:
 
 
 def _read_keys(text: str, place: int) -> tuple[Path, list[tuple[int, int]], int]:
-    names, spans = [], []
+    names: list[str] = []
+    spans = []
     while match := _KEY.match(text, place):
         names += tomllib.loads(f"{match[1]} = 0") if match[1][0] in "\"'" else [match[1]]
         spans.append(match.span(1))
