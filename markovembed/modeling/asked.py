@@ -9,6 +9,7 @@ from markovembed.support.numerals import read_number
 
 TAIL, QUANTILE, SERVICE_LEVEL = "tail", "quantile", "service_level"
 MEAN = "mean"  # one of a model's `further_measures`
+PROPERTY = "property"  # of a model in the PRISM language
 START = "start"  # the time from an arrival until its service starts: infinite if it never does
 FORMS = "tail(jobs,20), quantile(sojourn,0.99) or service_level(0.25)"
 # Finds such texts inside a formula.

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from markovembed.errors import ModelError, ParameterError
-from markovembed.modeling.asked import TAIL, Asked
+from markovembed.modeling.asked import PROPERTY, TAIL, Asked
 from markovembed.modeling.counts import Count, Step, parts_of
 from markovembed.modeling.layout import Layout
 from markovembed.modeling.parameters import Choice, Integer, Parameter, Real, Structural
@@ -111,10 +111,20 @@ class Definition:
 
     def require_means(self, method: str) -> None:
         """Refuse a method that knows only the means of rewards, if more than those is asked for."""
+        self.require_plain_properties(method)
         if self.beyond_rewards:
             raise ParameterError(
                 f"{method} cannot give {self.beyond_rewards[0].text}, which is no mean over the "
                 "steps. It takes the tails of counts, such as tail(jobs,20)."
+            )
+
+    def require_plain_properties(self, method: str) -> None:
+        """Refuse the properties of a PRISM model that only checking its chain can give."""
+        if names := [each.text for each in self.beyond_rewards if each.kind == PROPERTY]:
+            raise ParameterError(
+                f"{method} cannot give {names[0]}, which is no mean over the steps. Of properties "
+                "it takes only S=? of a plain condition and R=? [S]. Ask for just those, or for "
+                "an exact answer."
             )
 
     @property

@@ -11,6 +11,7 @@ from markovembed.embedding.coefficients import Coefficients
 from markovembed.errors import ModelError, ParameterError
 from markovembed.modeling.asked import (
     MEAN,
+    PROPERTY,
     SERVICE_LEVEL,
     START,
     TAIL,
@@ -348,6 +349,13 @@ def with_measures(
     model, measures = asked_for(thing, measures)
     known = dict.fromkeys((*model.measure_names, *(model.further_measures if measures else ())))
     return model, chosen_names("measure", measures, known, default)
+
+
+def without_other_properties(model: Model, names: Sequence[str]) -> Model:
+    """Leave out the PRISM properties that are no means and are not named, which no run gives."""
+    others = [a for a in model.beyond_rewards if a.kind == PROPERTY and a.text not in names]
+    kept = tuple(each for each in model.asked if each not in others)
+    return dataclasses.replace(model, asked=kept) if others else model
 
 
 def asked_for(thing: ModelLike | Definition, measures: Any) -> tuple[Model, Any]:

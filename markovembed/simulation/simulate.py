@@ -6,7 +6,14 @@ from concurrent.futures import Executor
 from typing import Any
 
 from markovembed.errors import ModelError, ParameterError
-from markovembed.modeling.model import ModelLike, as_model, asked_for, with_measures
+from markovembed.modeling.model import (
+    Model,
+    ModelLike,
+    as_model,
+    asked_for,
+    with_measures,
+    without_other_properties,
+)
 from markovembed.networks.network import network_at
 from markovembed.simulation.length import Length
 from markovembed.simulation.runs import MAX_PLAIN_REPLICATIONS, Runs
@@ -54,6 +61,8 @@ def simulate(
     window: float | None = None,
     step: float | None = None,
     versus: Mapping[str, Any] | ModelLike | Sequence[Mapping[str, Any] | ModelLike] | None = None,
+    property: str | Iterable[str] | None = None,
+    properties: Any = None,
 ) -> Any:
     """Estimate each measure by simulation, with an interval.
 
@@ -121,6 +130,8 @@ def simulate(
         Another design, or a list of them: the parameters that differ, or another model. All run on
         common random numbers, and each measure gains a `difference`: the other's value less this
         one's. A precision is then that of the differences.
+    property, properties
+        For a PRISM model: the texts and the files of long-run means, as for `solve`.
 
     Returns
     -------
@@ -135,6 +146,8 @@ def simulate(
     >>> run["blocking"].covers(0.245 / 0.755)
     True
     """
+    if property or properties:
+        model = as_model(model).with_properties(property, properties)
     own = dict[str, Any](steps=steps, customers=customers, time=time, precision=precision, log=log)
     own.update(path=path, estimator=estimator, batches=batches, norm=norm, controls=controls)
     own.update(zero_constraints=zero_constraints, degree=degree, truncation=truncation)
@@ -165,6 +178,9 @@ def simulate_design(
     `given` those of the others that are set.
     """
     common, given = dict(common), dict(given)
+    if measures and isinstance(model, Model) and model.beyond_rewards:
+        model, measures = asked_for(model, measures)
+        model = without_other_properties(model, measures)
     if any(asked is not None for asked in when):
         model = as_model(model).asked_about(*when)
         if model.when is not None and not model.when.is_long_run:

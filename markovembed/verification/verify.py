@@ -6,7 +6,7 @@ from typing import Any
 
 from markovembed.errors import ParameterError
 from markovembed.execution.threads import usable_cores
-from markovembed.modeling.model import Model, ModelLike, with_measures
+from markovembed.modeling.model import Model, ModelLike, with_measures, without_other_properties
 from markovembed.modeling.parameters import UNLIMITED
 from markovembed.modeling.point import Point
 from markovembed.modeling.region import Axis, axis_to_test, fixed_and_searched
@@ -131,6 +131,7 @@ def verify(
             raise ParameterError("A log is tested as it is: give no simulator, measures or length.")
         return verify_log(model, parameters, log=log, false_alarm=false_alarm, **for_logs)
     model, names = with_measures(model, measures)
+    model = without_other_properties(model, names)
     settings = Criteria(
         resolve_seed(seed),
         tolerance,

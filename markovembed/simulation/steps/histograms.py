@@ -88,6 +88,7 @@ class Histograms:
 
 def require_no_times(model: Definition) -> None:
     """Refuse the asked measures that no run by steps shows."""
+    model.require_plain_properties("A simulation")
     for each in model.beyond_rewards:
         if each.law not in model.countable:
             raise ParameterError(

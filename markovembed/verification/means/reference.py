@@ -164,6 +164,7 @@ def column(
 
 def reference_at(point: Point, names: tuple[str, ...], settings: Criteria) -> Reference:
     """Return the exact reference if there is one within reach, and a simulated one if not."""
+    point.model.require_plain_properties("A comparison with runs")
     point.require_stable()
     wanted = Wanted(names, quickest=True, asked=point.model.asked)
     has_formula = any(route.obstacle(point, wanted) is None for route in point.model.routes)

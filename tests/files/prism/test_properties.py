@@ -1,6 +1,8 @@
 import json
 import math
+import random
 import warnings
+from functools import partial
 
 import pytest
 from click.testing import CliRunner
@@ -167,10 +169,30 @@ def test_properties_are_swept_and_optimised(load, queue):
 
 
 def test_only_long_run_properties_are_simulated(load, queue):
-    run = me.simulate(load(queue, "S=? [n=0]"), {"K": 1}, steps=3000, seed=1)["S=? [n=0]"]
-    assert abs(run.value - 0.6) < 4 * run.stderr
-    with pytest.raises(MarkovEmbedError, match=r"P=\? \[F n=1\]"):
+    run = me.simulate(load(queue), {"K": 1}, steps=3000, seed=1, property='"idle": S=? [n=0]')
+    assert list(run.measures) == ["idle"]
+    assert abs(run["idle"].value - 0.6) < 4 * run["idle"].stderr
+    with pytest.raises(MarkovEmbedError, match=r"give P=\? \[F n=1\].*takes only S=\?"):
         me.simulate(load(queue, "P=? [F n=1]"), {"K": 1}, steps=100, seed=1)
+    both = load(queue, '"idle": S=? [n=0]', "P=? [F n=1]")
+    named = me.simulate(both, {"K": 1}, steps=3000, seed=1, measures="idle")
+    assert named["idle"].value == run["idle"].value
+
+
+def test_a_simulator_is_held_against_long_run_properties(load, queue):
+    def simulator(parameters, time, seed, service=3):
+        rng, now, busy = random.Random(seed), 0.0, 0.0
+        while (now := now + rng.expovariate(2)) < time:
+            spell = rng.expovariate(service)
+            busy, now = busy + min(spell, time - now), now + spell
+        return {"busy": busy / time}
+
+    model = load(queue, '"busy": S=? [n=1]', '"soon": P=? [F<=1 n=1]')
+    verify = partial(me.verify, model, {"K": 1}, search=False, tolerance=0.1, seed=1, shrink=False)
+    assert verify(simulator=simulator, measures="busy").passed
+    assert not verify(simulator=partial(simulator, service=2), measures="busy").passed
+    with pytest.raises(MarkovEmbedError, match=r"give soon.*takes only S=\?"):
+        verify(simulator=simulator)
 
 
 @pytest.mark.parametrize(

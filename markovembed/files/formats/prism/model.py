@@ -31,7 +31,7 @@ from markovembed.files.formats.prism.running.states import (
 from markovembed.files.formats.prism.running.step import table_step
 from markovembed.files.formats.prism.running.tables import Group, Tables
 from markovembed.files.text import InputFile
-from markovembed.modeling.asked import Asked
+from markovembed.modeling.asked import PROPERTY, Asked
 from markovembed.modeling.counts import Count
 from markovembed.modeling.layout import Field, Layout
 from markovembed.modeling.model import Model
@@ -42,7 +42,6 @@ from markovembed.support.atomic import PathLike
 from markovembed.support.checks import warn_all
 from markovembed.support.notices import Notice, listed
 
-PROPERTY = "property"
 MAX_PROPERTY_BYTES = 2**20
 _STATE = "values"  # the one part of the state, as the step names it
 
