@@ -1,4 +1,4 @@
-"""How the result of any simulation reports its control variates."""
+"""How the result of any simulation reports its control variates, or its splitting."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -7,6 +7,7 @@ from typing import Any
 from markovembed.simulation.analysis import Assessment
 from markovembed.simulation.choice import Choice
 from markovembed.simulation.estimates import Estimate
+from markovembed.simulation.splitting import Splitting
 
 NO_VARIANCE = 1e13  # a reduction beyond this is limited only by rounding
 
@@ -30,6 +31,7 @@ class Reduced:
     estimator: str
     controls: int
     choice: Choice | None
+    splitting: Splitting | None
 
     def _estimate_contents(self) -> dict[str, Any]:
         measures = {name: estimate.to_dict() for name, estimate in self.measures.items()}
@@ -40,6 +42,7 @@ class Reduced:
             "estimator": self.estimator,
             "controls": self.controls,
             **({"choice": self.choice.to_dict()} if self.choice else {}),
+            **({"splitting": self.splitting.to_dict()} if self.splitting else {}),
         }
 
     def _estimate_records(self) -> list[dict[str, Any]]:
@@ -53,7 +56,8 @@ class Reduced:
     def _estimator_notes(self) -> list[str]:
         plural = "s" * (self.controls > 1)
         notes = [f"The {self.estimator} estimator, with {self.controls} control{plural}."]
-        return notes * bool(self.controls) + ([self.choice.note()] if self.choice else [])
+        others = [each.note() for each in (self.choice, self.splitting) if each]
+        return notes * bool(self.controls) + others
 
     @property
     def _digits(self) -> int:

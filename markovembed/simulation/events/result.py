@@ -13,6 +13,7 @@ from markovembed.simulation.choice import Choice
 from markovembed.simulation.estimates import Estimate
 from markovembed.simulation.length import Length
 from markovembed.simulation.reductions import Reduced
+from markovembed.simulation.splitting import Splitting
 from markovembed.support.tables import ByMeasure, Table, Tabular
 
 
@@ -35,7 +36,8 @@ class EventSimulation(Reduced, ByMeasure[Estimate], Tabular):
 
     `runs[name]` holds each replication's own value. `customers` and `time` are what was measured,
     and `unfinished` who was still present at the end, each summed over the replications.
-    `too_short`, `precision_reached`, `reductions` and `choice` are as in a `Simulation`.
+    `too_short`, `precision_reached`, `reductions`, `choice` and `splitting` are as in a
+    `Simulation`.
     """
 
     network: Network
@@ -58,6 +60,7 @@ class EventSimulation(Reduced, ByMeasure[Estimate], Tabular):
     controls: int = 0
     reductions: Mapping[str, float] = field(default_factory=dict)
     choice: Choice | None = None
+    splitting: Splitting | None = None
 
     def table(self) -> Table:
         records = self._estimate_records()

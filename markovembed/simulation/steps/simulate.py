@@ -14,6 +14,7 @@ from markovembed.simulation.estimates import Estimate
 from markovembed.simulation.length import Length
 from markovembed.simulation.reductions import NO_VARIANCE, Reduced, reductions_of
 from markovembed.simulation.runs import Outcome, Runs, carry_out
+from markovembed.simulation.splitting import Splitting
 from markovembed.simulation.steps.histograms import require_room_for
 from markovembed.simulation.steps.jumps import JumpPath
 from markovembed.simulation.steps.path import StepPath
@@ -38,7 +39,7 @@ class Simulation(Reduced, ByMeasure[Estimate], Tabular):
     variance, judged from this run alone. `too_short` names the measures whose intervals cannot be
     trusted. `precision_reached` is None unless a precision was asked for. `choice` says what the
     combined estimator chose, and what it gained at equal time. `runs[name]` holds each
-    replication's own value.
+    replication's own value. `splitting` holds the work of the rare estimator.
     """
 
     measures: Mapping[str, Estimate]
@@ -58,6 +59,7 @@ class Simulation(Reduced, ByMeasure[Estimate], Tabular):
     choice: Choice | None = None
     runs: Mapping[str, tuple[float, ...]] = field(default_factory=dict, compare=False)
     assessed: tuple[Assessment, ...] = field(default=(), compare=False)
+    splitting: Splitting | None = None
 
     @classmethod
     def of(
