@@ -18,6 +18,7 @@ import llvmlite
 import numba
 import numpy as np
 from numba.core import caching, compiler, serialize
+from numba.core.runtime import rtsys
 
 import markovembed
 from markovembed.support.atomic import replacing
@@ -42,7 +43,10 @@ class _DiskCache(caching.NullCache):
         self.function, self.identity = function, identity
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
+        if self.identity:
+            context.refresh()
+        else:  # our own kernels need only the runtime, which is ready in a tenth of the time
+            rtsys.initialize(context)
         with suppress(Exception):
             if path := self._path(signature, context.codegen()):
                 content = path.read_bytes()
