@@ -153,7 +153,10 @@ def _exactly_if_quick(
     if states < 10:
         return None
     solver = Solver(problem, states)
-    with answers.keeping_the_best(lambda: answers.exact_answer(solver, "exact")):
+    with (
+        answers.keeping_the_best(lambda: answers.exact_answer(solver, "exact")),
+        exact_search.counting(solver, "Sizing the search"),
+    ):
         affordable = exact_search.is_affordable(solver, allowance)
     if not affordable:
         guided = budget is None and exact_search.can_finish(solver, allowance)
@@ -173,7 +176,10 @@ def _guided(solver: Solver, seed: int) -> Optimum | None:
     budget = checked_budget(None, problem.horizon)
     rough = _by_simulation(problem, "cma", registry.SIMULATED["cma"], budget, seed)
     start = tuple(rough.best[name] for name in problem.region.names)
-    with answers.keeping_the_best(lambda: answers.exact_answer(solver, "exact")):
+    with (
+        answers.keeping_the_best(lambda: answers.exact_answer(solver, "exact")),
+        exact_search.counting(solver, "Solving the designs nearby"),
+    ):
         exact_search.ExactSearch(solver, 0).descend(start, 0)
     result = answers.exact_answer(solver, "exact")
     if result is None or exact_search.borders_the_unknown(solver):
@@ -199,9 +205,7 @@ def _exactly(solver: Solver, name: str, allowance: float) -> Optimum:
         if exhaustive:
             exact_search.enumerate_designs(solver)
         else:
-            with task("Solving designs") as report:
-                solver.report = lambda: report(1)
-                exact_search.ExactSearch(solver, allowance).run()
+            exact_search.ExactSearch(solver, allowance).run()
     outcomes = sorted(solver.outcomes.values(), key=lambda each: (not each.unknown, each.score))
     return answers.require_feasible(answers.exact_answer(solver, name), outcomes[0].obstacle)
 

@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,18 @@ def can_finish(solver: Solver, allowance: float) -> bool:
     return solver.work / solver.solves * 3 ** len(region) <= 2 * allowance
 
 
+@contextmanager
+def counting(solver: Solver, label: str, total: float | None = None) -> Iterator[None]:
+    """Report each solve as progress."""
+    before = solver.report
+    with task(label, total) as report:
+        solver.report = lambda: report(1)
+        try:
+            yield
+        finally:
+            solver.report = before
+
+
 def enumerate_designs(solver: Solver) -> None:
     """Solve every design."""
     region = solver.problem.region
@@ -96,12 +109,19 @@ class ExactSearch:
     def run(self) -> None:
         """Search, leaving the answer in the solver."""
         solver, region = self._solver, self._region
-        for design in probes(region):
-            solver.score(design)
+        with counting(solver, "Sizing the search"):
+            for design in probes(region):
+                solver.score(design)
         each = max(solver.work / len(solver.outcomes), 1e-3)
         if region.count <= max(_ALWAYS_ENUMERATED, self._allowance / 2 / each):
             enumerate_designs(solver)
             return
+        most = math.ceil(min(region.count, self._allowance / each))
+        with counting(solver, "Solving designs, up to a limit", most):
+            self._search(each)
+
+    def _search(self, each: float) -> None:
+        solver, region = self._solver, self._region
         wanted = min((30 if region.reals else 100) * len(region) ** 2, 1000)
         size = int(min(max(self._allowance / 2 / each, 16), wanted))
         sample = list(dict.fromkeys([*probes(region), *region.spread(size)]))
