@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from markovembed.optimization.result import Optimum
-from markovembed.plots.style import COLORS, new_figure, new_panels, plain
+from markovembed.plots.style import COLORS, new_figure, new_panels, plain, wrapped
 from markovembed.studies.optimizer_comparison import OptimizerStudy
 
 _MOST_NAMED = 14
@@ -33,7 +33,7 @@ def plot_convergence(result: Optimum) -> Figure:
     reach = 0 if result.interval is None else result.interval[1] - result.value
     label = "answer" if result.exact else "answer, on fresh random numbers"
     upper.errorbar(end, result.value, reach, fmt="D", color=COLORS[1], capsize=3, label=label)
-    upper.set(ylabel=plain(result.objective), title=plain(f"{result.model}: {result.method}"))
+    upper.set(ylabel=wrapped(result.objective, 22), title=plain(f"{result.model}: {result.method}"))
     upper.legend(frameon=False)
 
     for number, (name, value) in enumerate(result.best.items()):
@@ -43,14 +43,14 @@ def plot_convergence(result: Optimum) -> Figure:
         lower.step([*costs, end], course, where="post", linewidth=1.2, label=label, **style)
         lower.plot(end, value, "D", color=style["color"], markersize=4)
     single = len(result.best) == 1
-    lower.set_ylabel(plain(next(iter(result.best))) if single else "design")
+    lower.set_ylabel(wrapped(next(iter(result.best)), 22) if single else "design")
     lower.set_xlabel("exact solves" if result.exact else "simulated steps")
     lower.xaxis.set_major_locator(MaxNLocator(integer=True))
     lower.xaxis.set_major_formatter(EngFormatter(sep=""))
     if len(result.best) <= _MOST_NAMED:
         lines = [line for line in lower.lines if not str(line.get_label()).startswith("_child")]
         names = [line.get_label() for line in lines]
-        lower.legend(lines, names, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+        figure.legend(lines, names, frameon=False, loc="outside lower center", ncols=3)
     return figure
 
 

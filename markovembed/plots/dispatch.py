@@ -21,7 +21,7 @@ from markovembed.plots import (
     tuning,
     versus,
 )
-from markovembed.plots.style import save_figure
+from markovembed.plots.style import save_figure, use_installed_fonts
 from markovembed.studies.sweep_result import Sweep
 from markovembed.support.atomic import PathLike
 
@@ -69,6 +69,7 @@ def plot(result: Any, path: PathLike | None = None, *, kind: str | None = None) 
     if kind is not None and not isinstance(result, Sweep):
         raise ParameterError("Only the plot of a sweep has a kind.")
     figure = _draw(result) if kind is None else sweep.plot_sweep(result, kind)
+    use_installed_fonts(figure)
     if path is not None:
         save_figure(figure, path)
     return figure

@@ -36,7 +36,7 @@ def plot_distribution(result: DistributionTable) -> Figure:
         reaches = np.array([tails - np.maximum(lows, tails / 100), highs.clip(max=1) - tails])
         bars = {"fmt": "o", "markersize": 3, "linewidth": 1, "color": COLORS[1]}
         right.errorbar(values[seen], tails[seen], reaches[:, seen], **bars, label="simulated")
-        right.legend(frameon=False)
+        right.legend(frameon=False, loc="lower left")
     right.set(xlabel=plain(result.name), ylabel="chance of more")
     if right.lines and len(right.lines[0].get_xdata()):
         right.set_yscale("log")

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from markovembed.plots.style import COLORS, label_points, new_figure, new_panels, plain
+from markovembed.plots.style import COLORS, label_points, new_figure, new_panels, plain, wrapped
 from markovembed.simulation.gradients.result import METHODS, GradientEstimate, direction_label
 from markovembed.studies.gradient_comparison import GradientStudy
 
@@ -26,7 +26,8 @@ def _estimate(result: GradientEstimate) -> Figure:
         values = [each.value for each in derivatives.values()]
         reach = np.abs(np.transpose([each.interval for each in derivatives.values()]) - values)
         panel.errorbar(values, range(len(values)), xerr=reach, fmt="o", capsize=4)
-        panel.set_yticks(range(len(values)), [plain(direction_label(d)) for d in derivatives])
+        panel.set_yticks(range(len(values)), [wrapped(direction_label(d), 20) for d in derivatives])
+        panel.locator_params(axis="x", nbins=5)
         panel.set(ylim=(len(values) - 0.5, -0.5), xlabel=f"derivative of {plain(name)}")
         panel.axvline(0, color="0.4", linewidth=0.8)
     figure.suptitle(

@@ -3,7 +3,7 @@
 from matplotlib.figure import Figure
 
 from markovembed.errors import ParameterError
-from markovembed.plots.style import COLORS, new_panels, plain
+from markovembed.plots.style import COLORS, new_panels, plain, wrapped
 from markovembed.support.verdicts import FAIL
 from markovembed.verification.logs.results import LogVerification
 
@@ -33,8 +33,9 @@ def plot_log(result: LogVerification) -> Figure:
             ends = [end - check.declared for end in check.interval]
             panel.plot(ends, [row, row], color=COLORS[0])
             panel.plot(check.estimate - check.declared, row, "o", color=COLORS[0])
+        panel.locator_params(axis="x", nbins=4)
         panel.axvline(0, color=COLORS[1], linestyle="--")
-        panel.set_yticks(range(len(routes)), [plain(check.subject) for check in routes])
+        panel.set_yticks(range(len(routes)), [wrapped(check.subject, 20) for check in routes])
         panel.set(title="routing", xlabel="observed less declared", ylim=(len(routes) - 0.5, -0.5))
     figure.suptitle(f"{result.verdict.upper()}: {plain(result.model)}")
     return figure

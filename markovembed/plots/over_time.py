@@ -4,14 +4,17 @@ from matplotlib.figure import Figure
 
 from markovembed.errors import ParameterError
 from markovembed.exact.over_time.results import OverTime
-from markovembed.plots.style import new_panels, plain
+from markovembed.plots.style import COLORS, new_panels, plain
 from markovembed.support.notices import option
 
 _MOST_PANELS, _MOST_MARKS, _MOST_MARKERS = 6, 50, 25
 
 
-def plot_over_time(result: OverTime) -> Figure:
-    """Draw a panel for each curve, with a band if it is simulated, and a schedule's periods."""
+def plot_over_time(result: OverTime, exact: OverTime | None = None) -> Figure:
+    """Draw a panel for each curve, with a band if it is simulated, and a schedule's periods.
+
+    `exact` curves are drawn beside simulated ones.
+    """
     curves = result.curves
     if not curves:
         raise ParameterError(f"A plot needs several times, such as {option('at', '0:10:0.5')}.")
@@ -21,11 +24,19 @@ def plot_over_time(result: OverTime) -> Figure:
     figure = new_panels(len(shown), 2 if len(shown) < 5 else 3)
     for panel, name in zip(figure.axes, shown):
         times, points = curves[name].times, curves[name].points
-        panel.plot(times, curves[name].value, marker="." if len(times) <= _MOST_MARKERS else "")
+        look = {"color": COLORS[0]}
+        if exact is not None and name in exact.curves:
+            panel.plot(times, exact.curves[name].value, label="exact", **look)
+            look = {"color": COLORS[1]}
+        marker, label = (
+            "." if len(times) <= _MOST_MARKERS else "",
+            "simulated" * (exact is not None),
+        )
+        panel.plot(times, curves[name].value, marker=marker, label=label, **look)
         if hasattr(points[0], "interval"):
             label = f"{100 * result.evidence['confidence']:.6g}% intervals"
             low, high = zip(*(estimate.interval for estimate in points))
-            panel.fill_between(times, low, high, alpha=0.25, linewidth=0, label=label)
+            panel.fill_between(times, low, high, alpha=0.25, linewidth=0, label=label, **look)
         for change in _changes(result):
             panel.axvline(change, color="0.5", linestyle=":", linewidth=1)
         panel.set(xlabel="time" if point.model.continuous else "steps", ylabel=plain(name))

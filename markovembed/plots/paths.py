@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from markovembed.errors import ParameterError
-from markovembed.plots.style import COLORS, new_figure, plain
+from markovembed.plots.style import COLORS, new_figure, plain, wrapped
 from markovembed.simulation.events.result import EventSimulation
 
 _MOST_PANELS = 6
@@ -35,7 +35,8 @@ def plot_sample_path(result: EventSimulation) -> Figure:
             panel.plot(losses, top, "x", color=COLORS[1], label="lost")
         if path.warmup_time:
             panel.axvspan(0, min(path.warmup_time, end), color="0.93", zorder=0, label="warm-up")
-        panel.set_ylabel(f"customers at {plain(name)}")
+        panel.set_title(wrapped(name, 70), fontsize="medium")
+        panel.set_ylabel("customers")
         panel.set_ylim(0, max(1.05, panel.get_ylim()[1]))
         panel.yaxis.set_major_locator(MaxNLocator(5, integer=True))
     figure.axes[-1].set(xlabel="time", xlim=(0, end or 1))
