@@ -7,12 +7,19 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from markovembed.errors import FileError, ParameterError
-from markovembed.files.logs.layouts import ROLES, TIMES, Layout, closest_layout, find_roles
+from markovembed.files.logs.layouts import (
+    ROLES,
+    TIMES,
+    Layout,
+    closest_layout,
+    find_roles,
+    guessed_roles,
+)
 from markovembed.files.tables.columns import (
     BadCell,
     Categories,
@@ -20,13 +27,14 @@ from markovembed.files.tables.columns import (
     read_columns,
     read_plain_columns,
 )
-from markovembed.files.tables.delimited import TextTable
+from markovembed.files.tables.delimited import Row, TextTable
 from markovembed.files.tables.times import Times
 from markovembed.files.text import InputFile
 from markovembed.support.names import clean_name
 
 MAX_BYTES = 512 * 2**20
-_MOST_TITLE_ROWS = 50
+_MOST_TITLE_ROWS, _ROWS_PREVIEWED = 50, 4
+_LEAST_COLUMNS = 5
 _BLANK = frozenset(["", "-", "na", "n/a", "#n/a", "nan", "nat", "<na>", "none", "null", "false"])
 
 
@@ -109,14 +117,52 @@ class _Readers(dict[str, Any]):
         return columns
 
 
+class Preview(NamedTuple):
+    """The top of a log. `roles` holds the heading that each role of its layout is taken to have."""
+
+    layout: str
+    required: list[str]
+    roles: dict[str, str | None]
+    heading: list[str]
+    rows: list[list[str]]
+
+
+def _top(file: InputFile, table: TextTable, chosen: Mapping[str, str]) -> tuple[list[Row], Row]:
+    """Return a table's first rows, and the one that is most like the heading of a log."""
+    top = list(itertools.islice(table.rows(comments=True), _MOST_TITLE_ROWS))
+    if not top:
+        raise FileError(f"{file} is empty.")
+
+    def lacks(row: Row) -> tuple[int, int]:
+        return closest_layout(row[1], chosen)[0], max(0, _LEAST_COLUMNS - len(set(row[1]) - {""}))
+
+    return top, min(top, key=lacks)
+
+
+def preview_of_file(path: str | os.PathLike, **options: Any) -> Preview:
+    """Return a log's heading and first rows, for someone who is to match its columns."""
+    file = InputFile(Path(path), MAX_BYTES, **options)
+    top, (at, heading) = _top(file, TextTable.read(file), {})
+    rows = [cells for line, cells in top if line > at][:_ROWS_PREVIEWED]
+    if len(heading) < _LEAST_COLUMNS - 1 or not any(map(_has_a_time, rows)):
+        raise FileError(
+            f"{file} is not a log of customers. That is a table with a heading, a row for each "
+            f"visit, and columns for {', '.join(ROLES[:_LEAST_COLUMNS])}."
+        )
+    layout, places = guessed_roles(heading, {})
+    roles = {role: heading[found[0]] if found else None for role, found in places.items()}
+    return Preview(layout.name, layout.required, roles, heading, rows)
+
+
+def _has_a_time(cells: list[str]) -> bool:
+    return any(cell.lstrip("+-.")[:1].isdigit() for cell in cells)
+
+
 def columns_of_file(path: str | os.PathLike, chosen: Mapping[str, str], **options: Any) -> Columns:
     """Read a table whose heading is near its top. The `options` are an `InputFile`'s."""
     file = InputFile(Path(path), MAX_BYTES, **options)
     table = TextTable.read(file)
-    top = list(itertools.islice(table.rows(comments=True), _MOST_TITLE_ROWS))
-    if not top:
-        raise FileError(f"{file} is empty.")
-    at, heading = min(top, key=lambda row: closest_layout(row[1], chosen)[0])
+    top, (at, heading) = _top(file, table, chosen)
     layout, places = find_roles(heading, chosen, f"{file}, line {at}")
     body = itertools.dropwhile(lambda row: row[0] <= at or is_units(row[1]), table.rows())
     rows = (row for row in body if row[1] != heading)  # as where files were joined

@@ -93,6 +93,15 @@ def closest_layout(heading: Sequence[str], chosen: Mapping[str, str]) -> tuple[i
     return lacking(best), best
 
 
+def guessed_roles(
+    heading: Sequence[str], chosen: Mapping[str, str]
+) -> tuple[Layout, dict[str, list]]:
+    """Return the layout that a heading is taken to have, and the places that fit each role."""
+    lacking, layout = closest_layout(heading, chosen)
+    layout = layout if lacking < 2 else VISITS
+    return layout, _places(layout, heading, chosen)
+
+
 def find_roles(
     heading: Sequence[str], chosen: Mapping[str, str], where: str
 ) -> tuple[Layout, dict[str, int]]:
@@ -101,9 +110,7 @@ def find_roles(
     >>> find_roles(["id", "Station", "arrival", "start", "end"], {"customer": "id"}, "")[1]
     {'customer': 0, 'station': 1, 'arrival': 2, 'start': 3, 'end': 4}
     """
-    lacking, layout = closest_layout(heading, chosen)
-    layout = layout if lacking < 2 else VISITS
-    places = _places(layout, heading, chosen)
+    layout, places = guessed_roles(heading, chosen)
     for role, name in chosen.items():
         if not places[role]:
             raise FileError(f"{where}: {unknown_name('column', name, heading)}")
