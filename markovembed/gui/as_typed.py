@@ -24,7 +24,7 @@ def numbers(text: str) -> str:
     >>> numbers("1, 2; 3 1/4"), numbers("0.5,2"), numbers("1,5")
     ('[1, 2, 3, "1/4"]', '[0.5, 2]', '"1,5"')
     """
-    words = _words(text)
+    words = listed_words(text)
     if any("," in word for word in words):
         return inline_toml(text)
     return f"[{', '.join(map(number, words))}]"
@@ -39,7 +39,7 @@ def looks_wrong(text: str) -> bool:
     """Tell whether some word in a text is no number, nor a word for no limit."""
     return any(
         "," in word or (to_float(with_point(word)) is None and not is_unlimited(word))
-        for word in _words(text)
+        for word in listed_words(text)
     )
 
 
@@ -56,7 +56,7 @@ def shown(value: Any, source: str | None = None) -> str:
     return "" if value is None else str(value) if isinstance(value, bool) else show_value(value)
 
 
-def _words(text: str) -> list[str]:
+def listed_words(text: str) -> list[str]:
     """Split a list. A comma between digits separates only where points mark the decimals."""
     text = text.strip("[] ").replace(" %", "%")
     words = re.split(r"[\s;,]+" if "." in text else r"(?:[\s;]|(?<!\d),|,(?!\d))+", text)

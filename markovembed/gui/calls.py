@@ -9,8 +9,10 @@ from typing import Any
 
 import markovembed as me
 from markovembed.modeling.model import Model
+from markovembed.networks.definition import RATE_KEYS
 from markovembed.networks.network import Network
 from markovembed.support.commands import command_line
+from markovembed.support.fingerprint import digest
 
 
 def file_stem(name: str) -> str:
@@ -44,6 +46,22 @@ class Subject:
             return self.network.to_model()
         return me.load_model(self.source).with_coefficients(**self.coefficients)
 
+    @cached_property
+    def identity(self) -> str:
+        """A text that changes with the subject, but not with a network's name or comments."""
+        if (network := self.network) is None:
+            return digest((self.source, self.parameters, self.coefficients))
+        return digest([list(network.stations.items()), list(network.classes.items())])
+
+    @property
+    def movable(self) -> list[str]:
+        """The parameters that can be optimised, or differentiated in."""
+        return [name for name in self.model.parameters if name not in self.model.fixed]
+
+    def is_rate(self, parameter: str) -> bool:
+        """Tell whether a parameter is the rate of one of a network's laws."""
+        return self.network is not None and parameter.rpartition(".")[2] in RATE_KEYS
+
     def without(self, names: Any) -> "Subject":
         """Return the subject with no value for these parameters."""
         kept = {name: value for name, value in self.parameters.items() if name not in names}
@@ -65,10 +83,6 @@ class Call:
     subject: Subject
     options: Mapping[str, Any]
 
-    def with_options(self, **changes: Any) -> "Call":
-        """Return the call with some options changed or added."""
-        return dataclasses.replace(self, options={**self.options, **changes})
-
     def run(self) -> Any:
         """Call the library."""
         given = {name: value for name, value in self.options.items() if value is not None}
@@ -87,6 +101,5 @@ class Call:
         if self.function == "analyze":
             options["json"] = True  # its table has only three of the measures
         flags = {k: value for k, value in options.items() if value is not False or k == "exact"}
-        return command_line(
-            self.function, subject.source, values, {**subject.coefficients, **flags}
-        )
+        verb = self.function.removesuffix("_log")
+        return command_line(verb, subject.source, values, {**subject.coefficients, **flags})

@@ -1,16 +1,11 @@
 """Parts of forms. Each reads itself into the library's terms, and shows what is wrong with it."""
 
-import dataclasses
 from collections.abc import Callable, Iterable
 from typing import Any
 
 from nicegui import ui
 
 from markovembed.errors import MarkovEmbedError
-from markovembed.gui import typed
-from markovembed.simulation.runs import MAX_REPLICATIONS
-from markovembed.support.numerals import read_count
-from markovembed.support.seeds import resolve_seed
 
 Notify = Callable[[], Any]
 
@@ -94,44 +89,3 @@ def read_all(parts: Iterable[Any]) -> list[Any]:
     if errors:
         raise errors[0]
     return values
-
-
-@dataclasses.dataclass(frozen=True)
-class Effort:
-    """The options of a simulation, and the size of the largest chain to solve."""
-
-    run: dict[str, Any]
-    max_states: int | None
-
-
-class RunForm(Section):
-    """When a run stops, how often it is repeated, and its seed."""
-
-    def __init__(self, units: list[str], max_states: int, changed: Notify) -> None:
-        super().__init__()
-        with self.box:
-            heading("Simulation")
-            with row():
-                self._unit = select("Stop after", units, units[0], changed).classes("roomy")
-                self._length = Field("Length", 10_000, changed)
-                self._warmup = Field("Warm-up", "", changed, "a tenth")
-            with row():
-                self._replications = Field("Replications", 20, changed)
-                self._seed = Field("Seed", 1, changed, "random")
-                self._max_states = Field("Most states", max_states, changed)
-
-    def _read(self) -> Effort:
-        unit = self._unit.value
-        if unit == "time":
-            length = self._length.read(typed.time)
-            warmup = self._warmup.read(typed.time, True, optional=True)
-        else:
-            length = self._length.read(read_count)
-            warmup = self._warmup.read(read_count, 0, optional=True)
-        run = {
-            unit: length,
-            "warmup": warmup,
-            "replications": self._replications.read(read_count, 1, MAX_REPLICATIONS),
-            "seed": resolve_seed(self._seed.read(read_count, 0, 2**64 - 1, optional=True)),
-        }
-        return Effort(run, self._max_states.read(read_count, 1, 10**9))

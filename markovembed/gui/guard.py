@@ -5,7 +5,8 @@ from typing import Any
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.responses import PlainTextResponse
 
-MAX_UPLOAD_BYTES = 1_000_000
+MAX_UPLOAD_BYTES, MAX_LOG_BYTES = 1_000_000, 100_000_000
+LOG_QUERY = "log"  # in the address to which a log of customers is sent
 _FORM_OVERHEAD = 10_000
 # Vue compiles its templates in the browser, which needs inline scripts and eval.
 _POLICY = (
@@ -38,7 +39,7 @@ class Guard:
             has_left |= message["type"] == "http.disconnect"
             return message
 
-        refusal = None if scope["type"] == "lifespan" else self._refusal(Headers(scope=scope))
+        refusal = None if scope["type"] == "lifespan" else self._refusal(scope)
         if refusal is None:
             try:
                 await self.app(scope, receive_and_note, send_with_policy)
@@ -50,7 +51,8 @@ class Guard:
         else:
             await refusal(scope, receive, send)
 
-    def _refusal(self, headers: Headers) -> PlainTextResponse | None:
+    def _refusal(self, scope: Any) -> PlainTextResponse | None:
+        headers = Headers(scope=scope)
         host = headers.get("host", "").lower()
         if host not in self._hosts:
             return PlainTextResponse("This page answers only at 127.0.0.1 and localhost.", 403)
@@ -63,6 +65,7 @@ class Guard:
             return PlainTextResponse("This page takes no requests from other sites.", 403)
         if "transfer-encoding" in headers:
             return PlainTextResponse("An upload must state its length.", 411)
-        if int(headers.get("content-length", 0)) > MAX_UPLOAD_BYTES + _FORM_OVERHEAD:
-            return PlainTextResponse(f"An upload may have {MAX_UPLOAD_BYTES:,} bytes.", 413)
+        most = MAX_LOG_BYTES if scope["query_string"] == LOG_QUERY.encode() else MAX_UPLOAD_BYTES
+        if int(headers.get("content-length", 0)) > most + _FORM_OVERHEAD:
+            return PlainTextResponse(f"An upload may have {most:,} bytes.", 413)
         return None

@@ -97,6 +97,10 @@ def supervising() -> Iterator[None]:
                 otherwise(message, category, *place, **options)
 
         warnings.simplefilter("always", MarkovEmbedWarning)
+        # The browser draws the text of plots, with fonts of its own.
+        warnings.filterwarnings(
+            "ignore", "Glyph .* missing from|Matplotlib currently does not support"
+        )
         warnings.showwarning = show
         try:
             yield

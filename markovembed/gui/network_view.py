@@ -8,9 +8,10 @@ from markovembed.errors import MarkovEmbedError
 from markovembed.gui import workbench
 from markovembed.gui.calls import Subject
 from markovembed.gui.diagram import MAX_DRAWN, network_svg
-from markovembed.gui.forms import Effort, RunForm
+from markovembed.gui.effort import RunForm
 from markovembed.gui.jobs import Job
 from markovembed.gui.output import Watcher
+from markovembed.gui.questions.every import OF_NETWORKS
 from markovembed.networks.network import Network
 from markovembed.networks.theory.stability import stability
 
@@ -29,7 +30,7 @@ class NetworkView:
         self._width = 800.0
         with ui.element("div").classes("side card"):
             self.editor = ui.element("div").classes("editor")
-            self._run = RunForm(["customers", "time"], _MAX_STATES, self._check_run)
+            self._run = RunForm(key, ["customers", "time", "steps"], _MAX_STATES, self._check_run)
         with ui.element("div").classes("main"):
             with ui.element("div").classes("card preview"):
                 with ui.element("div").classes("measured"):
@@ -38,12 +39,7 @@ class NetworkView:
                 self._verdict = ui.label().props("role=status")
             with ui.element("div").classes("card"):
                 self._questions = workbench.add_questions(
-                    workbench.Tabs(ui.tabs()),
-                    self._inputs,
-                    workbench.Comparison,
-                    workbench.SamplePath,
-                    workbench.Gradients,
-                    workbench.Optimisation,
+                    workbench.Tabs(ui.tabs()), key, self._run.read, *OF_NETWORKS
                 )
         self._stability = Watcher(self._show_stability)
 
@@ -91,9 +87,6 @@ class NetworkView:
             subject = None
         for question in self._questions:
             question.follow(subject)
-
-    def _inputs(self) -> tuple[Subject, Effort]:
-        return self._read(), self._run.read()
 
     def _say(self, text: str, kind: str) -> None:
         self._verdict.text = text

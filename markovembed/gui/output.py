@@ -1,49 +1,26 @@
 """Where a piece of work shows its progress, and then its result or its refusal."""
 
-import base64
 import dataclasses
-from collections.abc import Callable
+import html
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import PurePath
-from typing import Any
 
 from nicegui import ui
 
-from markovembed.gui import reports
-from markovembed.gui.calls import Call
+from markovembed.gui.event_log import event_log
+from markovembed.gui.figures import show_figure
 from markovembed.gui.forms import icon_button
 from markovembed.gui.jobs import Job, Work
-from markovembed.gui.reports import Report
-from markovembed.support.commands import typed_option
-from markovembed.support.notices import reworded
+from markovembed.gui.kept_results import Answer, Origin, keep_answer, recall_answer
+from markovembed.gui.reports import Report, with_messages
+from markovembed.gui.wording import worded
+from markovembed.support.progress import Task
 from markovembed.support.tables import Table
 
 _POLL_SECONDS = 0.1
 _DIGITS = 6
-_FIELDS = {
-    "max_states": "Most states",
-    "steps": "Length",
-    "customers": "Length",
-    "time": "Length",
-    "warmup": "Warm-up",
-    "replications": "Replications",
-    "budget": "Budget in steps",
-    "horizon": "Horizon in steps",
-}
-
-
-def _spelled(keyword: str, *value: Any) -> str:
-    if keyword in _FIELDS and not value:
-        return f"“{_FIELDS[keyword]}”"
-    return f"{typed_option(keyword, *value)} (in the command)"
-
-
-def worded(message: str) -> str:
-    """Name the options in one of the library's messages by the page's fields.
-
-    >>> worded("Raise `max_states=`.")
-    'Raise “Most states”.'
-    """
-    return reworded(message, _spelled)
+_MOST_COUNTED = 100_000  # a larger total is in a unit that means little to people
+_MOST_ROWS = 1000
 
 
 class Watcher:
@@ -81,166 +58,234 @@ class Watcher:
 
 def show_table(table: Table) -> None:
     """Show a table, whose HTML has all its text escaped."""
-    bare = dataclasses.replace(table, notes=(), digits=_DIGITS)
+    bare = dataclasses.replace(table, rows=table.rows[:_MOST_ROWS], notes=(), digits=_DIGITS)
     ui.html(bare.to_html()).classes("table")
+    if len(table.rows) > _MOST_ROWS:
+        ui.label(f"The CSV file has all {len(table.rows):,} rows.").classes("note")
 
 
-def show_figure(svg: str) -> None:
-    """Show a plot as an image, in which no script could run."""
-    source = f"data:image/svg+xml;base64,{base64.b64encode(svg.encode()).decode()}"
-    ui.element("img").classes("figure").props.update(src=source, alt="Plot of the result")
+def show_message(kind: str, text: str) -> None:
+    """Show a warning, a refusal or another kind of message."""
+    ui.label(text).classes(f"message {kind}").props("role=status")
 
 
 class Output:
-    """Progress with Cancel; then what `draw` makes of the report, its commands and downloads."""
+    """Progress with Cancel; then the report, with its commands and downloads.
 
-    def __init__(self, name: str, hint: str, draw: Callable[[Report], None]) -> None:
-        self._name, self._draw = name, draw
-        self._report: Report | None = None
-        self._hint = hint
-        with ui.element("div").classes("output") as self._box:
+    A result stays until another replaces it, and is marked while the inputs are not its own. With
+    a `key` the browser keeps it. `word` rewords the library's messages.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        hint: str,
+        word: Callable[[str], str] = worded,
+        *,
+        key: str | None = None,
+        draw: Callable[[Report], None] = lambda report: None,
+    ) -> None:
+        self._name, self._word, self._key, self._draw = name, word, key, draw
+        self._answer: Answer | None = None
+        self._inputs: Origin | None = None  # None while they cannot be read
+        self._started = Origin("", "")
+        self._running: Watcher | None = None
+        self._latest: Report | None = None  # of the work that was last started
+        self._ending: tuple[str, Sequence[Sequence[str]]] | None = None  # of work with no result
+        self._shown: object = None
+        with ui.element("div").classes(f"output {name}") as self._box:
             with ui.element("div").classes("progress") as self._progress:
                 self._doing = ui.label()
                 self._bar = ui.linear_progress(show_value=False).props("rounded size=8px")
-                ui.button("Cancel", on_click=self._cancel).props(
-                    "flat dense no-caps color=negative"
-                )
+                cancel = ui.button("Cancel", on_click=self.cancel)
+                cancel.props("flat dense no-caps color=negative")
             self._messages = ui.element("div").classes("messages")
             self.canvas = ui.element("div").classes("canvas")
-            self._body = ui.element("div").classes("body")
+            with ui.element("div").classes("body") as self._body:
+                ui.label(hint).classes("hint")
+        self.canvas.visible = False
         self._work, self._log = Watcher(self._show_work), Watcher(self._show_log)
-        self.clear()
+        if key is not None and (answer := recall_answer(key)) is not None:
+            self._show_answer(answer)
+        self._refresh()
 
     @property
     def state(self) -> str:
         """One of empty, running, done, cancelled and refused."""
-        return self._box.props.get("data-state", "")
+        if self._running is not None:
+            return "running"
+        if self._ending is not None:
+            return self._ending[0]
+        return "empty" if self._answer is None else self._answer.state
 
-    def start(self, work: Work) -> None:
-        """Run work in place of any earlier, whose result stays, faded, until there is another."""
+    def start(self, work: Work, origin: Origin) -> None:
+        """Run work in place of any that is running."""
         self._log.drop()
-        self._messages.clear()
-        self._outdated = False
-        self._box.classes("faded")
+        self._inputs = self._started = origin
+        self._running, self._latest, self._ending = self._work, None, None
         self._work.start(work)
 
-    def clear(self) -> None:
-        """Stop all work, and show no result."""
-        self._work.drop()
-        self._log.drop()
-        self._report, self._outdated = None, False
-        self._messages.clear()
-        self.canvas.visible = False
-        with self._body.clear():
-            ui.label(self._hint).classes("hint")
-        self._box.classes(remove="faded")
-        self._set_state("empty")
+    def follow(self, origin: Origin | None) -> None:
+        """Take note of what the inputs now are."""
+        self._inputs, self._ending = origin, None
+        self._refresh()
 
     def refuse(self, message: str) -> None:
-        """Show, in place of a result, why no work can start."""
-        self.clear()
-        self._body.clear()
-        self._say(message, "refusal")
-        self._set_state("refused")
+        """Stop all work, and say why none can start."""
+        self._work.drop()
+        self._log.drop()
+        self._running, self._ending = None, ("refused", [("refusal", self._word(message))])
+        self._refresh()
 
-    def outdate(self) -> None:
-        """Say that the inputs are no longer those of the result."""
-        if self.state == "refused":
-            self.clear()
-        elif not self._outdated and self.state != "empty":
-            self._outdated = True
-            self._box.classes("faded")
-            self._say("The inputs have changed since this was started. Run it again.", "outdated")
-
-    def _cancel(self) -> None:
+    def cancel(self) -> None:
+        """Stop all work, and keep what it had finished."""
         self._work.cancel()
         self._log.cancel()
 
-    def _set_state(self, state: str) -> None:
-        if self.state != state:
-            self._box.props["data-state"] = state
+    def _refresh(self) -> None:
+        """Bring the state, the marks and the messages in line with the result and the inputs."""
+        answer, inputs, state = self._answer, self._inputs, self.state
+        is_outdated = answer is not None and answer.origin != inputs
+        is_awaited = self._running is self._work and self._latest is None
+        shown = (state, id(answer), is_outdated and inputs, is_awaited, self._ending)
+        if shown == self._shown:
+            return
+        self._shown = shown
+        self._box.props["data-state"] = state
         self._progress.visible = state == "running"
+        self._box.classes(**{"add" if is_outdated or is_awaited else "remove": "faded"})
+        self._box.classes(remove="unfolded")
+        with self._messages.clear():
+            for kind, text in self._ending[1] if self._ending else ():
+                show_message(kind, text)
+            if answer is not None and is_outdated and not is_awaited:
+                self._show_outdated(answer)
+            for kind, text in answer.report.messages if answer else ():
+                with ui.element("div").classes("of-result"):
+                    show_message(kind, text)
 
-    def _say(self, message: str, kind: str) -> None:
-        with self._messages:
-            ui.label(worded(message)).classes(f"message {kind}").props("role=status")
+    def _show_outdated(self, answer: Answer) -> None:
+        what = "earlier settings"
+        if self._inputs is None:
+            what = "earlier inputs"
+        elif self._inputs.subject != answer.origin.subject and answer.report.text is not None:
+            what = "an earlier network"
+        with ui.element("div").classes("message outdated").props("role=status"):
+            ui.label(f"The inputs have changed. This result is for {what}.")
+            unfold = ui.button("Its notes", on_click=lambda: self._box.classes(toggle="unfolded"))
+            unfold.props("flat dense no-caps")
 
     def _show_progress(self, job: Job) -> None:
-        self._set_state("running")
         task = job.task
-        known = task is not None and bool(task.total)
-        doing = "Working (the first run of a model compiles it)"
-        if task is not None:
-            share = min(task.done / task.total, 1) if task.total else 0
-            doing = f"{task.label}: {share:.0%}" if known else f"{task.label}: {task.done:,.0f}"
-            self._bar.value = round(share, 2)
-        self._doing.text = "Cancelling" if job.cancelled else doing
-        if self._bar.props.get("indeterminate") != (not known):
-            self._bar.props["indeterminate"] = not known
+        self._doing.text = "Cancelling" if job.cancelled else _doing(task)
+        share = min(task.done / task.total, 1) if task is not None and task.total else None
+        self._bar.value = round(share or 0, 2)
+        if self._bar.props.get("indeterminate") != (share is None):
+            self._bar.props["indeterminate"] = share is None
 
     def _show_work(self, job: Job, ended: bool) -> None:
-        report = job.result
-        if report is not None and report is not self._report:
-            self._show_report(report)
-        if not ended:
+        if job.result is not None and job.result is not self._latest:
+            self._latest = job.result
+            # Until its work has ended, it is a part: as if cancelled.
+            self._show_answer(Answer(self._worded(job.result), self._started, "cancelled"))
+        if ended:
+            self._finish(job)
+        else:
             self._show_progress(job)
-            return
-        if report is None:
-            self._report, self.canvas.visible = None, False
-            self._body.clear()
-        own, unrelated = (report.warnings, report.unrelated) if report else ((), ())
-        for warning in dict.fromkeys([*own, *job.warnings]):
-            if warning not in unrelated:
-                self._say(warning, "warning")
-        self._finish(job)
+        self._refresh()
 
     def _finish(self, job: Job) -> None:
-        if job.error:
-            self._say(job.error, "refusal")
-        elif job.cancelled:
-            self._say("Cancelled.", "outdated")
-        self._set_state("refused" if job.error else "cancelled" if job.cancelled else "done")
+        self._running = None
+        state, ending = self._ending_of(job, job.warnings)
+        if self._latest is not None and self._answer is not None:
+            report, unrelated = self._answer.report, list(map(self._word, self._latest.unrelated))
+            for kind, text in ending:
+                report = with_messages(report, kind, [text] * (text not in unrelated))
+            self._answer = Answer(report, self._started, state)
+            if self._key is not None:
+                keep_answer(self._key, self._answer)
+        elif self._started == self._inputs:
+            self._ending = state, ending
 
-    def _show_report(self, report: Report) -> None:
-        self._report, self.canvas.visible = report, True
-        if not self._outdated:
-            self._box.classes(remove="faded")
+    def _ending_of(self, job: Job, warnings: Iterable[str] = ()) -> tuple[str, list[Sequence[str]]]:
+        said: list[Sequence[str]] = [("warning", self._word(w)) for w in dict.fromkeys(warnings)]
+        if job.error:
+            return "refused", [*said, ("refusal", self._word(job.error))]
+        if job.cancelled:
+            return "cancelled", [*said, ("cancelled", "Cancelled.")]
+        return "done", said
+
+    def _worded(self, report: Report) -> Report:
+        table = dataclasses.replace(report.table, notes=list(map(self._word, report.table.notes)))
+        messages = [(kind, self._word(text)) for kind, text in report.messages]
+        return dataclasses.replace(report, table=table, messages=messages)
+
+    def _show_answer(self, answer: Answer) -> None:
+        self._answer, self.canvas.visible, report = answer, True, answer.report
+        self._draw(report)
         with self._body.clear():
-            self._draw(report)
-            for note in report.table.notes:
-                ui.label(worded(note)).classes("note")
+            if report.verdict:
+                kind, words, *findings = report.verdict
+                show_message(f"judged {kind}", words)
+                for finding in findings:
+                    ui.label(finding).classes("finding")
+            for table in report.tables:
+                show_table(table)
+            if report.figure:
+                show_figure(report.figure)
+            for table in report.folded:
+                with ui.expansion(table.title).props("dense").classes("parts"):
+                    show_table(dataclasses.replace(table, title=""))
+            for note in filter(None, report.table.notes):
+                ui.label(note).classes("note of-result")
             with ui.element("div").classes("commands"):
-                for call in report.calls:
-                    _show_command(call.command)
+                for command in report.commands:
+                    _show_command(command)
             self._show_downloads(report)
 
     def _show_downloads(self, report: Report) -> None:
         def button(label: str, clicked: Callable[[], None]) -> None:
             ui.button(label, icon="download", on_click=clicked).props("outline dense no-caps")
 
-        subject, logged = report.calls[0].subject, report.logged
-        name = f"{PurePath(subject.source).stem}-{self._name}.csv"
+        source, text, logged = report.source, report.text, report.logged
+        name = f"{PurePath(source).stem}-{self._name}.csv"
         with ui.element("div").classes("actions"):
             button("CSV", lambda: ui.download.content(report.table.to_csv().encode(), name))
-            if logged is not None:
-                button("Event log", lambda: self._start_log(logged))
-            if (text := subject.text) is not None:
-                button(subject.source, lambda: ui.download.content(text.encode(), subject.source))
+            if text is not None:
+                if logged is not None:
+                    button(
+                        "Event log",
+                        lambda: self._start_log(lambda: event_log(source, text, logged)),
+                    )
+                button(source, lambda: ui.download.content(text.encode(), source))
                 ui.label("The commands read this file.").classes("note")
 
-    def _start_log(self, call: Call) -> None:
-        if self.state != "running":
-            self._log.start(lambda: reports.event_log(call))
+    def _start_log(self, work: Work) -> None:
+        if self._running is None:
+            self._running, self._ending = self._log, None
+            self._log.start(work)
 
     def _show_log(self, job: Job, ended: bool) -> None:
         if not ended:
             self._show_progress(job)
-            return
-        if job.result is not None and not job.cancelled:
-            name, content = job.result
-            ui.download.content(content, name)
-        job.result = None
-        self._finish(job)
+        else:
+            if job.result is not None and not job.cancelled:
+                name, content = job.result
+                ui.download.content(content, name)
+            job.result = None
+            self._running, self._ending = None, self._ending_of(job)
+        self._refresh()
+
+
+def _doing(task: Task | None) -> str:
+    if task is None:
+        return "Working (the first run of a model compiles it)"
+    if not task.total:
+        return f"{task.label}: {task.done:,.0f}"
+    done = min(task.done, task.total)
+    is_counted = 1 < task.total <= _MOST_COUNTED and task.total % 1 == done % 1 == 0
+    count = f", {done:,.0f} of {task.total:,.0f}" if is_counted else ""
+    return f"{task.label}: {done / task.total:.0%}{count}"
 
 
 def _show_command(command: str) -> None:
@@ -249,5 +294,6 @@ def _show_command(command: str) -> None:
         ui.notify("Copied.")
 
     with ui.element("div"):
-        ui.label(command).classes("command")
+        words = (f"<span>{html.escape(word)}</span>" for word in command.split(" "))
+        ui.html(" ".join(words)).classes("command")  # so that no line ends inside an option
         icon_button("content_copy", "Copy the command", copy).props("size=sm color=white")

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from markovembed.modeling.model import Model
+from markovembed.gui.calls import Subject
 from markovembed.modeling.parameters import Integer, Real, show_value
 
 _MOST_POINTS = 41
@@ -50,10 +50,15 @@ PRESETS = {
 }
 
 
-def preset_for(name: str, model: Model) -> Preset:
-    """Return a model's preset, or a plain one if it has none."""
-    along = (*model.integers, *model.reals)[0]
-    return PRESETS.get(name, Preset(along, model.measure_names[0], (along,)))
+def preset_for(subject: Subject) -> Preset:
+    """Return a catalogue model's preset. For a network, one that trades delay against servers."""
+    if (network := subject.network) is None:
+        along = subject.movable[0]
+        return PRESETS.get(subject.source, Preset(along, subject.model.measure_names[0], (along,)))
+    counted = (name for name, station in network.stations.items() if type(station.servers) is int)
+    servers = next((f"{name}.servers" for name in counted), subject.movable[0])
+    cost = "sojourn" if "sojourn" in subject.model.measure_names else "queue"
+    return Preset(servers, f"{cost} + 0.1 * {servers}", (servers,))
 
 
 def slider_scale(kind: Any, reach: tuple[float, float] | None) -> tuple[float, float, float]:
@@ -76,15 +81,24 @@ def first_range(kind: Any, scale: tuple[float, float, float], value: float) -> t
 
 
 def grid(kind: Any, low: float, high: float) -> str:
-    """Return FROM:TO:STEP with a few dozen points at most, landing on integers where it can.
+    """Return a few dozen points at most, from one end to the other, on integers where they can be.
 
     >>> grid(Integer(1, 10), 1, 5), grid(Integer(1, 100), 1, 100), grid(Real(0.5), 0.1, 0.8)
     ('1:5:0.1', '1:100:3', '0.1:0.8:0.035')
+    >>> grid(Integer(1, 10), 1.85, 2.25)
+    '1.85,1.9,2,2.1,2.2,2.25'
     """
     width = high - low
     if isinstance(kind, Real):
         step = float(f"{width / 20:.12g}") or 1
-    else:
-        fine = [step for step in (0.1, 0.125, 0.2, 0.25, 0.5) if width / step < _MOST_POINTS]
-        step = fine[0] if fine else max(1, math.ceil(width / (_MOST_POINTS - 1)))
-    return ":".join(show_value(each) for each in (low, high, step))
+        return ":".join(map(show_value, (low, high, step)))
+    fine = [step for step in (0.1, 0.125, 0.2, 0.25, 0.5) if width / step < _MOST_POINTS]
+    step = fine[0] if fine else max(1, math.ceil(width / (_MOST_POINTS - 1)))
+    unit = min(step, 1)
+    first = round(math.ceil(round(low / unit, 9)) * unit, 9)
+    count = math.floor(round((high - first) / step, 9)) + 1
+    inner = [round(first + k * step, 9) for k in range(count)]
+    points = sorted({low, *inner, high})
+    if points == inner or low == high:
+        return ":".join(map(show_value, (low, high, step)))
+    return ",".join(map(show_value, points))

@@ -100,3 +100,27 @@ def drawn(page, *words):
     """Wait until the diagram is up to date, and says all of these."""
     for each in words:
         expect(shown(page, ".preview .diagram:not(.faded)")).to_contain_text(each)
+
+
+# What the chart draws, once it has caught up with what the server sent.
+DRAWN_SERIES = """() => {
+    const {chart, options} = getElement(document.querySelector(".chart"));
+    const list = (from) => from?.series?.map((each) => [each.name, each.data]);
+    const drawn = list(chart?.getOption());
+    return JSON.stringify(drawn) === JSON.stringify(list(options)) && drawn;
+}"""
+
+
+def drawn_curve(page, ending):
+    expect(shown(page, ".command")).to_contain_text(ending)
+    wait_for(page, "done")
+    series = page.wait_for_function(DRAWN_SERIES).json_value()
+    return {name: data for name, data in series if any(y is not None for _, y in data)}
+
+
+def erlang_queue(arrival, servers=3, capacity=10):
+    """Mean jobs and blocking of M/M/c/K with unit service rate, from the birth-death formula."""
+    weights = [1.0]
+    for jobs in range(1, capacity + 1):
+        weights.append(weights[-1] * arrival / min(jobs, servers))
+    return sum(n * w for n, w in enumerate(weights)) / sum(weights), weights[-1] / sum(weights)

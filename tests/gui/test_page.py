@@ -13,6 +13,8 @@ from tests.gui.driver import (
     choose,
     csv_rows,
     download,
+    drawn_curve,
+    erlang_queue,
     expect,
     field,
     group,
@@ -22,7 +24,6 @@ from tests.gui.driver import (
     run,
     shown,
     upload,
-    wait_for,
 )
 
 pytestmark = [pytest.mark.browser, pytest.mark.xdist_group("gui")]
@@ -54,26 +55,10 @@ arrival = { law = "constant", value = 11 }
 service = { law = "erlang", shape = 3, mean = 0.2 }
 """
 
-# What the chart draws, once it has caught up with what the server sent.
-DRAWN_SERIES = """() => {
-    const {chart, options} = getElement(document.querySelector(".chart"));
-    const list = (from) => from?.series?.map((each) => [each.name, each.data]);
-    const drawn = list(chart?.getOption());
-    return JSON.stringify(drawn) === JSON.stringify(list(options)) && drawn;
-}"""
-
 
 @pytest.fixture(autouse=True)
 def own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-def erlang_queue(arrival, servers=3, capacity=10):
-    """Mean jobs and blocking of M/M/c/K with unit service rate, from the birth-death formula."""
-    weights = [1.0]
-    for jobs in range(1, capacity + 1):
-        weights.append(weights[-1] * arrival / min(jobs, servers))
-    return sum(n * w for n, w in enumerate(weights)) / sum(weights), weights[-1] / sum(weights)
 
 
 def open_network(page):
@@ -168,6 +153,8 @@ def test_gradients_agree_with_theory_and_with_their_commands(page, cli):
     row = {row["parameter"]: row for row in csv_rows(page)}["customer.service"]
     assert float(row["exact"]) == pytest.approx(-1 / (4.4 - 2.4) ** 2)
     assert float(row["simulated"]) == pytest.approx(-0.25, rel=0.1)
+    assert row["in its"] == "rate"
+    expect(shown(page, ".output")).to_contain_text("derivatives in the rate of customer.")
     solved, estimated = repeat(page, cli, file="queue.toml")
     for printed, column in ((solved, "exact"), (estimated, "simulated")):
         assert float(row[column]) == printed["measures"]["sojourn"]["gradient"]["customer.service"]
@@ -176,7 +163,7 @@ def test_gradients_agree_with_theory_and_with_their_commands(page, cli):
 def test_the_optimum_is_the_best_design_and_its_command_finds_it(page, cli):
     open_tab(page, "Optimise")
     field(page, "Objective").fill("jobs + desk.servers")
-    field(page, "Constraints").fill("blocking <= 0.003")
+    field(page, "Constraints").fill("blocking <= 0.3%")
     run(page, "Optimise")
     expect(shown(page, ".figure")).to_be_visible()
     designs = {servers: erlang_queue(2.4, servers) for servers in range(1, 11)}
@@ -200,11 +187,6 @@ def test_long_work_shows_progress_and_cancel_keeps_what_is_finished(page):
     expect(shown(page, ".progress")).to_contain_text(re.compile(r"Simulating: \d+%"))
     run(page, "Cancel", "cancelled")
     expect(shown(page, ".table th")).to_have_text(["measure", "exact"])
-
-    field(page, "Length").fill("1e5")
-    run(page, "Run")
-    run(page, "Event log", "refused")
-    expect(shown(page, ".refusal")).to_contain_text("add --log F.csv to its command")
 
 
 def test_a_file_that_is_not_unicode_opens_with_a_warning(page):
@@ -277,32 +259,25 @@ def test_the_diagram_follows_the_text_and_names_stay_text(page):
     assert page.evaluate("window.ran") is None
 
 
-def drawn_curve(page, ending):
-    expect(shown(page, ".command")).to_contain_text(ending)
-    wait_for(page, "done")
-    drawn = page.wait_for_function(DRAWN_SERIES).json_value()
-    return {name: data for name, data in drawn if any(y is not None for _, y in data)}
-
-
 @pytest.mark.slow
 def test_the_curve_follows_the_sliders(page, cli):
     open_screen(page, "Catalogue", ".chart")
     before = dict(drawn_curve(page, "sweep geo-geo C=1:6")["exact"])
     assert before[1] == pytest.approx(0.245 / (0.245 + 0.51))
 
-    skew = page.locator("[data-name=skew] .q-slider__track-container")
+    skew = shown(page, "[data-name=skew] .q-slider__track-container")
     skew.focus()
     for _ in range(10):
         page.keyboard.press("ArrowRight")
     bent = dict(drawn_curve(page, "--skew C=2 ")["exact"])
     assert bent[2] == pytest.approx(before[2]) and bent[2.5] > before[2.5] + 1e-3
 
-    field(page, "skew").fill("0")
+    field(page, "skew of C").fill("0")
     expect(shown(page, ".refusal")).to_contain_text("A skew of 0 is not allowed")
-    expect(shown(page, ".chart")).to_have_count(0)
-    field(page, "skew").fill("-2")
-    field(page, "spread").fill("1.5")
-    field(page, "p").fill("0.4")
+    expect(shown(page, ".outdated")).to_contain_text("This result is for earlier inputs.")
+    field(page, "skew of C").fill("-2")
+    field(page, "spread of C").fill("1.5")
+    field(page, "p").fill("40%")
     page.get_by_role("checkbox", name="Slope").click()
     series = drawn_curve(
         page, "p=0.4 C=1:6:0.125 --skew C=-2 --spread C=1.5 --measure blocking --g"
