@@ -138,7 +138,7 @@ time_options = _together(
         "--start", multiple=True, metavar="NAME=VALUE", callback=_start_of, help="Start from this."
     ),
 )
-ESTIMATORS = ("standard", "quadratic", "fluid", "combined")
+ESTIMATORS = ("standard", "quadratic", "fluid", "draws", "combined")
 GRADIENTS = ("ipa", "wd", "lr", "fd")
 control_options = _together(
     click.option("--batches", type=COUNT, metavar="B", help="Batches for an estimator."),

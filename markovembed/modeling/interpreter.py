@@ -9,7 +9,7 @@ import numpy as np
 
 from markovembed.embedding.coefficients import IntegerLaw
 from markovembed.errors import MarkovEmbedError, ModelError
-from markovembed.modeling import branching, sampling
+from markovembed.modeling import branching, noting, sampling
 from markovembed.modeling.chance import ChanceWatch
 from markovembed.modeling.draws import METHODS, NO_RACE, RACED, InvalidDraw
 from markovembed.modeling.layout import Layout
@@ -34,6 +34,7 @@ class _Draw:
 
 
 Sampler = type("Sampler", (_Draw,), {name: getattr(sampling, name) for name in METHODS})
+Noter = type("Noter", (_Draw,), {name: getattr(noting, name) for name in METHODS})
 Brancher = type("Brancher", (_Draw,), {name: getattr(branching, name) for name in METHODS})
 
 
@@ -214,21 +215,31 @@ class Interpreter:
 
     def sample(self, state: Sequence[int], integers: Sequence[int], key: int) -> tuple[State, list]:
         """Take one random step, with the integer parameters already drawn."""
-        return self._sample(state, integers, [key, 0, 0, 0])
+        return self._sample(self._sampler, state, integers, [key, 0, 0, 0])
+
+    def noted(
+        self, state: Sequence[int], integers: Sequence[int], key: int, words: Any, notes: Any
+    ) -> tuple[State, list]:
+        """Do as `sample` does, and fill in a row of `noting.room_for_notes`."""
+        draw, slots = Noter(), words[noting.WORDS :].tolist()
+        draw.rate, draw.path = self._sampler.rate, notes
+        return self._sample(draw, state, integers, [key, 0, 0, 0, 0, *slots])
 
     def hold(
         self, state: Sequence[int], integers: Sequence[int], key: int
     ) -> tuple[State, list, float]:
         """Do as `sample` does, with no event winning the race. Also return the race's total."""
         self._sampler.path = [NO_RACE]
-        return *self._sample(state, integers, [key, 0, 0, -1]), self._sampler.path[0]
+        return *self._sample(self._sampler, state, integers, [key, 0, 0, -1]), self._sampler.path[0]
 
-    def _sample(self, state: Sequence[int], integers: Any, words: list[int]) -> tuple[State, list]:
+    def _sample(
+        self, draw: Any, state: Sequence[int], integers: Any, words: list[int]
+    ) -> tuple[State, list]:
         self._integers = integers
 
         def take() -> tuple[State, list, Any]:
-            self._sampler.words = words.copy()
-            return *self._run(state, self._sampled, self._sampler), 1
+            draw.words = words.copy()
+            return *self._run(state, self._sampled, draw), 1
 
         return self._watch.run(take)[:2]
 

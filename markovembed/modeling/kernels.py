@@ -67,6 +67,13 @@ def sample_step(state: Any, reals: Any, integers: Any, key: int, out: Any) -> No
     raise NotImplementedError(_UNBOUND)
 
 
+def noted_step(
+    state: Any, reals: Any, integers: Any, key: int, out: Any, words: Any, notes: Any
+) -> None:
+    """Do as `sample_step` does, and fill in a row of `noting.room_for_notes`."""
+    raise NotImplementedError(_UNBOUND)
+
+
 def hold_step(state: Any, reals: Any, integers: Any, key: int, out: Any) -> float:
     """Do as `sample_step` does, with no event winning the race, and return the race's total.
 
@@ -332,6 +339,12 @@ def _interpreted(kernel: Any, point: Point) -> Any:
         sampler.set_reals(reals.tolist())
         state[:], out[:] = sampler.sample(state.tolist(), integers, key)
 
+    def noted(
+        state: Any, reals: Any, integers: Any, key: int, out: Any, words: Any, notes: Any
+    ) -> None:
+        sampler.set_reals(reals.tolist())
+        state[:], out[:] = sampler.noted(state.tolist(), integers, key, words, notes)
+
     def hold(state: Any, reals: Any, integers: Any, key: int, out: Any) -> float:
         sampler.set_reals(reals.tolist())
         state[:], out[:], total = sampler.hold(state.tolist(), integers, key)
@@ -359,6 +372,7 @@ def _interpreted(kernel: Any, point: Point) -> Any:
         new_rewards: lambda: np.zeros(len(model.measures)),
         draw_integers: draw,
         sample_step: sample,
+        noted_step: noted,
         hold_step: hold,
         sample_steps: sample_many,
         truncate_state: truncate,

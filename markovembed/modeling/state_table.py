@@ -120,7 +120,8 @@ class StateTable:
 
     def _look_up(self, rows: NDArray[Any], add: bool) -> NDArray[np.int64]:
         rows = np.ascontiguousarray(rows, np.int32 if rows.dtype == np.int32 else np.int64)
-        compiles = self.is_busy or should_compile(len(rows) * _SECONDS_PER_LOOK)
+        is_loaded = _compiled_look_up.cache_info().currsize
+        compiles = is_loaded or self.is_busy or should_compile(len(rows) * _SECONDS_PER_LOOK)
         look_up = _compiled_look_up() if compiles else _look_up
         numbers = np.empty(len(rows), dtype=np.int64)
         self.size = look_up(self.slots, self.room, self.size, rows, add, numbers)

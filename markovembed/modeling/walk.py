@@ -83,6 +83,11 @@ class Walk:
         self._seconds, self._interpreted_states = 0.0, 0  # in Python
         self.restart(states, spread)
 
+    def expecting(self, states: float) -> "Walk":
+        """Say that this is the start of a job of about so many states, which may compile now."""
+        self._seconds += states * _SECONDS_PER_STATE
+        return self
+
     def restart(self, states: ArrayLike, spread: bool = False) -> "Walk":
         """Forget the states found, and go on from others. It is quicker than a new walk."""
         self.table = StateTable(self.point.layout.width)

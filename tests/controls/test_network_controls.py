@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import markovembed as me
 from markovembed.networks.fluid.paths import fluid_values
-from markovembed.simulation.controls import network_scheme
+from markovembed.simulation.controls import network_paths
 from markovembed.simulation.controls.events import network_events, total_rate
 from markovembed.simulation.controls.network_scheme import NetworkScheme, relaxation_time
 from markovembed.simulation.controls.quadratic import norm_weights, quadratic_controls
@@ -135,7 +135,7 @@ def test_a_run_is_the_same_however_it_is_cut_or_cached(monkeypatch):
     whole = scheme.path(5).advance(lengths).sums
     plain = scheme_for(network, "standard").path(5).advance(lengths).sums
     assert np.array_equal(plain, whole[:, : plain.shape[1]])
-    monkeypatch.setattr(network_scheme, "_CACHE_BYTES", 1)
+    monkeypatch.setattr(network_paths, "_CACHE_BYTES", 1)
     scheme.chunk = 999
     assert scheme.path(5).advance(lengths).sums == pytest.approx(whole, abs=1e-7)
 

@@ -83,7 +83,7 @@ def test_with_many_stations_the_fluid_control_is_left_out():
 
 def test_a_short_run_gets_fewer_controls():
     counts = [choose_scheme(job_shop(0.5), None, "combined", n).controls for n in (1e4, 1e5)]
-    assert counts == [36, 102]
+    assert counts == [24 + 4 * 3, 90 + 4 * 13]  # polynomials, and each station's boundary
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)

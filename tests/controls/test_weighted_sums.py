@@ -14,10 +14,11 @@ def tandem():
     return me.Network({"A": me.Station(), "B": me.Station()}, classes)
 
 
-def test_a_sum_is_solved_with_its_gradient(tandem):
-    typed = "2 * jobs.cut x + jobs.b / 2 - 1"
-    cost = me.solve(tandem, measures=typed, gradient=["b.service"])[typed]
-    assert cost.value == pytest.approx(EXACT) and cost.gradient["b.service"] == pytest.approx(-2)
+def test_a_sum_is_solved_with_its_gradient():
+    # With one place, it is full with chance p(1 - q) / (p(1 - q) + q).
+    typed, place = "3 * blocking - 1", {"p": 0.5, "q": 0.5, "C": 1}
+    cost = me.solve(me.load_model("geo-geo"), place, measures=typed, gradient=["p"])[typed]
+    assert cost.value == pytest.approx(0) and cost.gradient["p"] == pytest.approx(4 / 3)
 
 
 def test_a_formula_gives_a_sum_where_the_chain_is_too_large():

@@ -52,6 +52,7 @@ class Shape(NamedTuple):
     first_integer: int  # the place of the integer parameters among the words of `x`
     has_data: bool  # whether more numbers follow the real parameters
     assigned: tuple[str, ...] = ()  # the arrays of the state that the step may assign to whole
+    notes: bool = False  # whether a draw notes how far it lay from its mean
 
     @property
     def number(self) -> Any:

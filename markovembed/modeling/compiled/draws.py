@@ -10,7 +10,7 @@ from markovembed.jit.steps import handles
 from markovembed.jit.steps.duals import part
 from markovembed.jit.steps.handles import Shape, as_draw, plain_number
 from markovembed.jit.steps.translation import KEYWORDS
-from markovembed.modeling import branching, draws, sampling
+from markovembed.modeling import branching, draws, noting, sampling
 from markovembed.modeling.branching import LAST
 from markovembed.modeling.workspace import INTEGERS, STENCIL, UNDRAWN
 
@@ -79,7 +79,7 @@ def _fork(draw: Any, row: int) -> int:
 
 
 def _by_reading(name: str, shape: Shape) -> Any:
-    return getattr(branching if shape.replay else sampling, name)
+    return getattr(branching if shape.replay else noting if shape.notes else sampling, name)
 
 
 def _register() -> None:
@@ -89,7 +89,7 @@ def _register() -> None:
         branching.weigh: _weigh,
         sampling._binomial_by_search: _binomial_by_search,
     }
-    for module in (draws, sampling, branching):
+    for module in (draws, sampling, noting, branching):
         for function in vars(module).values():
             if isinstance(function, FunctionType) and function.__module__ == module.__name__:
                 inline = function not in _NOT_INLINED

@@ -10,6 +10,7 @@ from markovembed.jit.steps import handles
 from markovembed.jit.steps.handles import Shape, handle_maker, keep_arrays, on_stack
 from markovembed.modeling import branching
 from markovembed.modeling.draws import NO_RACE, RACED
+from markovembed.modeling.noting import PLACE
 from markovembed.modeling.sampling import BLOCK, KEY, READY, USED, random_bits, random_unit
 from markovembed.modeling.workspace import INTEGERS, LANE
 
@@ -44,6 +45,7 @@ def _require_finite(rewards: Any) -> None:
 def primitives(shape: Shape, step: Any, truncate: Any) -> dict[str, Any]:
     """Return each placeholder's compiled version, by name."""
     as_state, as_parameters, as_draw, as_rewards = (handle_maker(k(shape)) for k in handles.KINDS)
+    as_noting_draw = handle_maker(handles.DrawType(shape._replace(notes=True)))
     count, fixed, directions = len(shape.integers), len(shape.fixed), shape.directions
     reward_size = len(shape.measures) * (1 + len(shape.duals))
     is_scalar = np.concatenate([[n is None] * (1 if n is None else n) for *_, n in shape.fields])
@@ -72,6 +74,18 @@ def primitives(shape: Shape, step: Any, truncate: Any) -> dict[str, Any]:
         for k in range(reward_size):
             out[k] = 0.0
         x, draw = as_parameters(integers, reals, None), as_draw(words, reals, None)
+        s = as_state(state, state, None)
+        step(s, x, draw, as_rewards(None, out, None))
+        keep_arrays(s)
+        _require_finite(out)
+
+    def noted_step(
+        state: Any, reals: Any, integers: Any, key: int, out: Any, words: Any, notes: Any
+    ) -> None:
+        words[KEY], words[USED], words[RACED], words[READY], words[PLACE] = key, 0, 0, 0, 0
+        for k in range(reward_size):
+            out[k] = 0.0
+        x, draw = as_parameters(integers, reals, None), as_noting_draw(words, reals, notes)
         s = as_state(state, state, None)
         step(s, x, draw, as_rewards(None, out, None))
         keep_arrays(s)
@@ -150,7 +164,15 @@ def primitives(shape: Shape, step: Any, truncate: Any) -> dict[str, Any]:
         keep_arrays(s)
 
     compile_ = internal(forceinline=True, allocates=bool(shape.assigned))
-    functions = (draw_integers, sample_step, hold_step, sample_steps, replay_step, truncate_state)
+    functions = (
+        draw_integers,
+        sample_step,
+        noted_step,
+        hold_step,
+        sample_steps,
+        replay_step,
+        truncate_state,
+    )
     return {function.__name__: compile_(function) for function in functions} | {
         "random_bits": inlined(lambda key, index: random_bits(key, index)),
         "new_state": new_state,

@@ -34,15 +34,21 @@ def assess(
     scheme: Fitting, batches: Batches, length: Length, confidence: float, count: int
 ) -> Assessment:
     """Estimate the measures from the pieces of all runs, with the controls' weights fitted."""
-    sums, lengths = Sums.of(batches, scheme.prior.shape[1]), batches.lengths
+    (sums, prior), lengths = scheme.sums(batches), batches.lengths
     groups = batches.runs * math.ceil(count / batches.runs)
     if scheme.paired:
         fit = fit_paired(sums.responses, sums.controls, lengths, groups)
     else:
         martingales = sums.changes - sums.controls
-        fit = fit_jointly(sums.responses, sums.controls, martingales, scheme.prior, lengths, groups)
+        levels = _levels(sums.changes, batches.runs) if scheme.by_levels else None
+        fit = fit_jointly(
+            sums.responses, sums.controls, martingales, prior, lengths, groups, levels
+        )
     reach = np.ptp(np.cumsum(sums.changes @ fit.weights, axis=0), axis=0)
-    unseen = _unseen_error(scheme, fit, reach, lengths.sum())
+    skipped = scheme.every > 1 and centred(sums.plain, lengths)[1].any(axis=0)
+    unseen = np.zeros(len(reach))
+    if (fit.exact & (fit.weights.any(axis=0) | skipped)).any():
+        unseen = _unseen_error(scheme, fit, reach, lengths.sum())
     sizes = np.abs(sums.responses).sum(0) + np.abs(sums.controls).sum(0) @ np.abs(fit.weights)
     values, slopes = scheme.shown(fit.values)
     involved = slopes != 0
@@ -58,13 +64,22 @@ def assess(
     found.doubt(doubts.UNDEFINED, np.isnan(values))
     found.exact = scheme.exact
     proved = fit.exact & (unseen == 0)
-    for doubt, flags in _signs(scheme, batches, length, fit, proved, groups):
+    for doubt, flags in _signs(scheme, sums, batches, length, fit, proved, groups):
         found.doubt(doubt, involved @ flags)
     if unseen.any() and scheme.probes() is not None:
         found.doubt(_SATURATED, involved @ (unseen > 0))
     rewards = Batches(sums.plain, lengths)
-    allow_for_unseen(found, rewards, scheme.measures, confidence, rewards=reach == 0)
+    allow_for_unseen(
+        found, rewards, scheme.measures, confidence, rewards=(reach == 0) & scheme.rewards
+    )
     return found
+
+
+def _levels(changes: np.ndarray, runs: int) -> np.ndarray:
+    """Return each h in the middle of each batch, less its mean over that run."""
+    own = changes.reshape(runs, -1, changes.shape[1])
+    levels = np.cumsum(own, axis=1) - own / 2
+    return (levels - levels.mean(axis=1, keepdims=True)).reshape(changes.shape)
 
 
 def _means(sums: np.ndarray, lengths: np.ndarray, groups: int) -> Jackknife:
@@ -79,24 +94,30 @@ def _unseen_error(scheme: Fitting, fit: Fit, reach: np.ndarray, steps: float) ->
     which. An excursion that the run just missed would have moved it by about the range of θᵀh,
     its `reach`, or by a few steps' misfit; and by no more than the misfit's mean.
     """
-    if not (fit.exact & fit.weights.any(axis=0)).any():
-        return np.zeros(len(reach))
     if (probes := scheme.probes()) is None:
         return 2 * reach / steps * fit.exact
     responses, controls, chances = probes
-    misfit = np.abs(responses + controls @ fit.weights - fit.values)
-    noise = 1e-7 * (np.abs(responses) + np.abs(controls) @ np.abs(fit.weights) + abs(fit.values))
+    weights = fit.weights[: controls.shape[1]]
+    misfit = np.abs(responses + controls @ weights - fit.values)
+    noise = 1e-7 * (np.abs(responses) + np.abs(controls) @ np.abs(weights) + abs(fit.values))
     expected = chances @ np.where(misfit > noise, misfit, 0)
     typical = expected / np.maximum(chances @ (misfit > noise), 1e-300)
-    error = 2 * np.minimum(expected, np.maximum(reach, _EXCURSION * typical) / steps)
+    missed = np.maximum(reach, max(_EXCURSION, 2 * scheme.every) * typical)
+    error = 2 * np.minimum(expected, missed / steps)
     return error * (fit.exact & (error > _ROUNDING * np.abs(fit.values)))
 
 
 def _signs(
-    scheme: Fitting, batches: Batches, length: Length, fit: Fit, proved: np.ndarray, groups: int
+    scheme: Fitting,
+    sums: Sums,
+    batches: Batches,
+    length: Length,
+    fit: Fit,
+    proved: np.ndarray,
+    groups: int,
 ) -> list[tuple[doubts.Doubt, np.ndarray]]:
     """Return each sign that the runs are too short, and the responses that show it."""
-    sums, lengths = Sums.of(batches, len(proved)), batches.lengths
+    lengths = batches.lengths
     plain, residuals = (
         centred(part, lengths)[1].reshape(batches.runs, batches.per_run, -1)
         for part in (sums.plain, sums.responses + sums.controls @ fit.weights)

@@ -1,15 +1,19 @@
 """Setting an estimator up for a model: the network's own controls, or those for any model."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from markovembed.errors import ParameterError
 from markovembed.modeling.model import ModelLike, as_model
+from markovembed.modeling.sums import WeightedSum
 from markovembed.networks.network import Network, network_at
 from markovembed.networks.theory.stability import require_stable
+from markovembed.simulation.controls.combined import by_draws, for_model, for_network, goes_by_jumps
 from markovembed.simulation.controls.model_scheme import ModelScheme
 from markovembed.simulation.controls.network_scheme import NetworkScheme, network_obstacle
-from markovembed.simulation.controls.scheme import ESTIMATORS, Scheme
+from markovembed.simulation.controls.point_scheme import PointScheme
+from markovembed.simulation.controls.scheme import DRAWS, ESTIMATORS, Scheme
 from markovembed.simulation.steps.simulate import title_of
 from markovembed.support.checks import require_known, whole_number
 
@@ -26,13 +30,19 @@ def choose_scheme(
     estimator: str,
     steps: float,
     *,
+    measures: Collection[str] = (),
+    work: float = 0,
     norm: float | str = 2,
     zero_constraints: bool = False,
     controls: Controls = None,
     degree: int | None = None,
     truncation: int | None = None,
 ) -> Scheme:
-    """Check the options and return the scheme, with as many controls as `steps` can fit."""
+    """Check the options and return the scheme, with as many controls as `steps` can fit.
+
+    The combined estimator chooses for the `measures`, or else for the model's totals, and for runs
+    of `work` steps in all if they will go on beyond `steps`. Its scheme has a `choice`.
+    """
     require_known("estimator", estimator, ESTIMATORS)
     if str(norm).lower() not in _NORMS:
         raise ParameterError(f'norm must be 1, 2 or "inf", not {norm!r}.')
@@ -48,39 +58,36 @@ def choose_scheme(
     title = title_of(point)
     network, obstacle = _priority_network(model, parameters)
     model.require_means(f"The {estimator} estimator")
-    if model.asked:
-        network, obstacle = None, f"It has no control for {model.asked[0].text}."
-    if network is not None and not chosen:
+    sums = [each for each in model.asked if isinstance(each, WeightedSum)]
+    for each in model.asked if network else ():
+        if each not in sums or {term for term, _ in each.terms} - {*network.measure_names}:
+            network, obstacle = None, f"It has no control for {each.text}."
+            break
+    work = max(work, steps)
+    if network is not None and not chosen and estimator != DRAWS:
         require_stable(network)
-        return NetworkScheme(
-            network,
-            estimator,
-            title=title,
-            offered=model.measure_names,
-            steps=steps,
-            norm=_NORMS[str(norm).lower()],
-            zero_constraints=bool(zero_constraints),
-        )
+        options = dict[str, Any](title=title, offered=model.measure_names, steps=steps, sums=sums)
+        options.update(norm=_NORMS[str(norm).lower()], zero_constraints=bool(zero_constraints))
+        scheme = NetworkScheme(network, estimator, wanted=measures, **options)
+        if estimator != "combined":
+            return scheme
+        plain = partial(NetworkScheme, network, "standard", **options)
+        return for_network(scheme, plain, measures, work)
     if estimator == "fluid":
         raise ParameterError(
             f"The fluid estimator does not fit {point.model.name}. {obstacle} "
             "The combined estimator works on any model."
         )
     point.require_stable()
-    if chosen or estimator != "combined":
-        degree = (
-            2 if estimator == "quadratic" else whole_number("degree", degree or 0, 0, MAX_DEGREE)
-        )
-        truncation = whole_number("truncation", truncation or 0, 0, MAX_TRUNCATION)
-    return ModelScheme(
-        point,
-        estimator,
-        title=title,
-        functions=functions,
-        degree=degree,
-        truncation=truncation,
-        steps=steps,
-    )
+    if estimator == "standard":
+        return PointScheme(point, estimator, steps, goes_by_jumps(point, work))
+    if estimator == DRAWS:
+        return by_draws(point, steps)
+    if estimator == "combined" and not chosen:
+        return for_model(point, measures, steps, work)
+    degree = 2 if estimator == "quadratic" else whole_number("degree", degree or 0, 0, MAX_DEGREE)
+    truncation = whole_number("truncation", truncation or 0, 0, MAX_TRUNCATION)
+    return ModelScheme.of(point, estimator, steps, functions, degree, truncation)
 
 
 def _as_functions(controls: Controls) -> tuple[Callable[..., Any], ...]:
@@ -123,7 +130,7 @@ def choose_schemes(
     """Return the standard scheme and those asked for, or all that fit the model."""
     if estimators is None:
         is_network = _priority_network(model, parameters)[0] is not None
-        estimators = [name for name in ESTIMATORS if is_network or name != "fluid"]
+        estimators = ["quadratic", *["fluid"] * is_network, "combined"]
     names = ["standard", *([estimators] if isinstance(estimators, str) else estimators)]
     return {
         name: choose_scheme(

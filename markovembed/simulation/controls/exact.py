@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from markovembed.errors import ModelError
+from markovembed.errors import ModelError, ParameterError
 from markovembed.exact.solve import solve_point
 from markovembed.exact.space import MAX_STATES, StateSpace
 from markovembed.exact.truncation import Budget
@@ -16,7 +16,7 @@ from markovembed.modeling.model import Model, ModelLike, as_model, asked_for
 from markovembed.simulation.controls.choose import Controls, choose_schemes
 from markovembed.simulation.controls.network_scheme import NetworkScheme
 from markovembed.simulation.controls.regression import whitening
-from markovembed.simulation.controls.scheme import BEST_QUADRATIC, Scheme
+from markovembed.simulation.controls.scheme import BEST_QUADRATIC, DRAWS, Scheme
 from markovembed.simulation.estimates import check_confidence
 from markovembed.simulation.precision import Precision
 from markovembed.simulation.steps.simulate import variance_ratio
@@ -135,6 +135,8 @@ def exact_reduction(
     model, measures = asked_for(model, measures)
     schemes = choose_schemes(model, parameters, estimators, math.inf, **options)
     standard = schemes["standard"]
+    if DRAWS in schemes:
+        raise ParameterError(f"The {DRAWS} estimator has no exact figures. Compare it in a study.")
     if estimators is None and isinstance(standard, NetworkScheme):
         schemes[BEST_QUADRATIC] = NetworkScheme(
             standard.network, BEST_QUADRATIC, title="", offered=standard.names, steps=math.inf
@@ -196,13 +198,15 @@ def exact_figures(
     figures = Figures({}, {}, {}, len(law), max([_ROUNDING, *errors]), tuple(solution.warnings))
     bases: dict[type, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
     for estimator, scheme in schemes.items():
+        if not scheme.is_by_drifts:
+            continue
         if type(scheme) not in bases:
             bases[type(scheme)] = _poisson(model, scheme, space, law)
         states, means, solutions = bases[type(scheme)]
         values, slopes = scheme.shown(means)
         covariance, weights = _best_weights(scheme, space.matrix, law, states, solutions)
         constants = np.maximum(np.einsum("ij,jk,ik->i", slopes, covariance, slopes), 0).tolist()
-        if estimator == "standard" and not networked:  # its rewards belong to transitions
+        if not scheme.controls and not networked:  # its rewards belong to transitions
             constants = [solution[name].variance_constant for name in scheme.names]
         figures.values.update(zip(scheme.names, values.tolist()))
         figures.constants[estimator] = dict(zip(scheme.names, constants))
@@ -269,7 +273,9 @@ def _covariance(matrix: Any, law: np.ndarray, functions: np.ndarray) -> np.ndarr
 
 def _solved_exactly(scheme: Scheme) -> np.ndarray:
     """Tell which responses the controls make constant, so that only the cut leaves a variance."""
-    responses, controls, _ = scheme.probes()
+    probes = scheme.probes()
+    assert probes is not None
+    responses, controls, _ = probes
     exact = []
     for j, response in enumerate(responses.T):
         design = np.c_[np.ones(len(response)), controls[:, j] if scheme.paired else controls]

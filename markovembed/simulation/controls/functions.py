@@ -4,7 +4,7 @@ import inspect
 import itertools
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from markovembed.modeling.search import outermost, search
 from markovembed.modeling.state_table import StateTable
 from markovembed.modeling.walk import TooManyStates, Walk
 from markovembed.simulation.controls.scheme import MAX_CONTROLS
+from markovembed.simulation.controls.shapes import padded, products
 
 _FAR_ROUNDS = 300
 _FAR_STATES = 2000
@@ -30,21 +31,18 @@ class Polynomials:
         self.complete = width == 1 or degree == 1 or math.comb(width + degree, degree) - 1 <= room
         powers = range(1, degree + 1)
         if self.complete:
-            products = (itertools.combinations_with_replacement(range(width), n) for n in powers)
-            self._terms = list(itertools.chain.from_iterable(products))
+            by_power = (itertools.combinations_with_replacement(range(width), n) for n in powers)
+            self._terms = list(itertools.chain.from_iterable(by_power))
         else:
             self._terms = [(part,) * power for power in powers for part in range(width)]
         self.labels = [
             "·".join(names[part] + f"^{n}" * (n > 1) for part, n in Counter(term).items())
             for term in self._terms
         ]
+        self.degree, self._factors = degree, padded([[k + 1 for k in t] for t in self._terms])
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
-        parts = states.T.astype(float)
-        columns: dict[tuple[int, ...], Any] = {(): 1.0}
-        for term in self._terms:
-            columns[term] = columns[term[:-1]] * parts[term[-1]]
-        return np.array([columns[term] for term in self._terms]).reshape(-1, len(states)).T
+        return products(np.column_stack([np.ones(len(states)), states]), self._factors)
 
 
 class UserFunction:
@@ -94,9 +92,10 @@ class Truncation:
     """The Poisson solutions of the model cut to the widest box of at most `most` states.
 
     Beyond the box, a solution goes on from the nearest face as the quadratic that fits it best.
+    Given `rewards`, it solves only for those of them that are earned in the box.
     """
 
-    def __init__(self, point: Point, most: int) -> None:
+    def __init__(self, point: Point, most: int, rewards: Sequence[int] | None = None) -> None:
         self._space = space = _widest_box(point, most)
         self.states, self.whole = space.states, space.cuts is None
         chain = space.chain
@@ -104,8 +103,11 @@ class Truncation:
         self._limits = LARGEST_INTEGER if space.limits is None else space.limits
         at_cut = (np.abs(self.states) >= self._limits).any(axis=1)
         self.mass_at_cut = float(self.law[at_cut].sum())
-        self.labels = [f"poisson[{name}]" for name in point.model.measures]
-        solutions = chain.poisson(space.rewards)[1]
+        self.rewards = list(range(len(point.model.measures)))
+        if rewards is not None:
+            self.rewards = [k for k in rewards if space.rewards[:, k].any()] or [*rewards][:1]
+        self.labels = [f"poisson[{point.model.measures[k]}]" for k in self.rewards]
+        solutions = chain.poisson(space.rewards[:, self.rewards])[1]
         self._trend = Polynomials(point, 0 if self.whole else 2, MAX_CONTROLS)
         design = np.column_stack([np.ones(len(solutions)), self._trend(self.states)])
         root = np.sqrt(self.law)[:, None]

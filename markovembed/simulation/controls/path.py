@@ -22,6 +22,14 @@ class ControlledPath(Path):
     def sums(self, lengths: np.ndarray) -> np.ndarray:
         """Take the steps of some batches, `scheme.chunk` at most, and return their rows."""
 
+    @abstractmethod
+    def skip(self, steps: int, report: Report) -> None:
+        """Take steps and add nothing up."""
+
+    def warm_up(self, length: Any, report: Report) -> None:
+        if length:
+            self.skip(int(length), report)
+
     def advance(self, lengths: np.ndarray, report: Report = unreported) -> Batches:
         ends, chunk = np.cumsum(lengths), self.scheme.chunk
         rows: Any = None

@@ -9,6 +9,7 @@ _CONSTANT = 1e-11  # spread of a column, relative to its size
 _TINY_RIDGE = 1e-12
 _EXACT = 1e-8  # spread of a residual, relative to that of its response
 _FEW_CONTROLS, _RIDGE_STEP = 32, 10.0
+_LEVELS = 0.3  # 2 is ideal for a reversible chain, but far too noisy in a short run
 _FITTING_PIECES, _PIECES_PER_CONTROL = 400, 8
 
 
@@ -84,12 +85,17 @@ def fit_jointly(
     prior: np.ndarray,
     lengths: np.ndarray,
     groups: int,
+    levels: np.ndarray | None = None,
 ) -> Fit:
     """Fit all weights on many short batches, and jackknife the fit over `groups` long ones.
 
     Short batches say little about slow changes, so the weights are drawn towards `prior` by a
     ridge. Its metric is the long-run covariance of the controls, which their martingales show in
     a run of any length, and it fades as the run grows or the fit improves.
+
+    With no good prior, give `levels`: each h in the middle of each batch, less its mean. They show
+    the slow changes in place of the ridge. What is left is then made to be uncorrelated with each
+    control less some of its level, which stands for the control's sum over the batches around.
     """
     means, y = centred(responses + controls @ prior, lengths)
     offsets, x = centred(controls, lengths)
@@ -98,28 +104,31 @@ def fit_jointly(
     unit = 1 / np.linalg.norm(lengths)
     design = np.column_stack([lengths * unit, x @ basis])
     reading = np.r_[unit, -offsets @ basis]  # the fit per step where every control is 0
-    parts = design.reshape(groups, -1, rank + 1)
-    grams = parts.transpose(0, 2, 1) @ parts
+    instruments, metric = design, np.zeros((rank + 1, rank + 1))
+    if levels is None:
+        whitened = martingales @ basis
+        metric[1:, 1:] = whitened.T @ whitened * rank / len(lengths)
+    else:
+        instruments = np.column_stack([design[:, 0], design[:, 1:] - _LEVELS * (levels @ basis)])
+    parts = instruments.reshape(groups, -1, rank + 1)
+    grams = parts.transpose(0, 2, 1) @ design.reshape(parts.shape)
     gram = grams.sum(axis=0)
-    metric = np.zeros_like(gram)
-    whitened = martingales @ basis
-    metric[1:, 1:] = whitened.T @ whitened * rank / len(lengths)
 
-    left = _norms(y - design @ np.linalg.solve(gram, design.T @ y))
+    left = _norms(y - design @ np.linalg.solve(gram, instruments.T @ y))
     spread = np.maximum(_norms(y), _norms(by_group(y, groups)))  # long batches show slow noise
     unexplained = np.divide(left, spread, out=np.zeros_like(left), where=spread > 0) ** 2
     # A direction that only the group left out informs keeps the prior's weight.
     others = gram - grams + _TINY_RIDGE * np.eye(rank + 1)
     slopes = np.empty((rank + 1, len(means)))
     shifts = np.empty((groups, len(means)))
-    ridges = unexplained
-    if rank > _FEW_CONTROLS:  # each ridge costs a factorisation for each group, so they are shared
+    ridges = unexplained * (levels is None)
+    if rank > _FEW_CONTROLS and levels is None:  # shared, as each costs many factorisations
         with np.errstate(divide="ignore"):
             ridges = _RIDGE_STEP ** np.round(np.log(unexplained) / np.log(_RIDGE_STEP))
         ridges[unexplained <= _EXACT**2] = 0
     for ridge in np.unique(ridges):
         own = ridges == ridge
-        slopes[:, own] = fitted = np.linalg.solve(gram + ridge * metric, design.T @ y[:, own])
+        slopes[:, own] = fitted = np.linalg.solve(gram + ridge * metric, instruments.T @ y[:, own])
         residuals = (y[:, own] - design @ fitted).reshape(groups, -1, fitted.shape[1])
         scores = parts.transpose(0, 2, 1) @ residuals + _TINY_RIDGE * fitted
         scores -= ridge * metric @ fitted / groups

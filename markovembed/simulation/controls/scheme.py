@@ -1,20 +1,25 @@
 """An estimator set up for one model."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Iterable, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from markovembed.errors import ParameterError, TooLargeError
 from markovembed.simulation.analysis import Statistic
 from markovembed.simulation.batches import BATCHES, Batches, pieces_per_run
-from markovembed.simulation.controls.regression import fitting_pieces
+from markovembed.simulation.choice import Choice
+from markovembed.simulation.controls.regression import centred, fitting_pieces
+from markovembed.simulation.controls.selection import Family
+from markovembed.simulation.doubts import rest_on_few
 from markovembed.simulation.path import Path
 
 BEST_QUADRATIC = "best quadratic"  # all of a network's quadratic controls, for exact figures
-ESTIMATORS = ("standard", "quadratic", "fluid", "combined")
+DRAWS = "draws"
+ESTIMATORS = ("standard", "quadratic", "fluid", DRAWS, "combined")
 PLAIN_SPANS = 300  # the relaxation times that a run with no control must span
 MAX_CONTROLS = 400
 STEPS_PER_CONTROL = 200  # a shorter run gets fewer controls
@@ -67,6 +72,9 @@ class Fitting(ABC):
     relaxation: float = 0.0  # a number of steps that the model is known to remember
     enough: np.ndarray  # with a relaxation: the steps that each response is known to need
     exact: Collection[str] = ()  # the measures that are known without a run
+    rewards: Any = True  # marks the responses that an unseen event could add to
+    by_levels: bool = False  # whether the fit has no prior to lean on: see `fit_jointly`
+    every: int = 1  # responses and drifts are worked out at one step in this many
 
     @property
     def controls(self) -> int:
@@ -101,6 +109,10 @@ class Fitting(ABC):
     def measures(self, sums: np.ndarray, steps: float) -> dict[str, float]:
         """Return the measures that the responses' sums over some steps stand for."""
         return dict(zip(self.names, self.shown(sums / steps)[0].tolist()))
+
+    def sums(self, batches: Batches) -> tuple[Sums, np.ndarray]:
+        """Return the parts of a path's batches as they are to be fitted, and the prior weights."""
+        return Sums.of(batches, self.prior.shape[1]), self.prior
 
     @abstractmethod
     def shown(self, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -141,8 +153,53 @@ class Scheme(Fitting):
 
     labels: tuple[str, ...]  # each control's function h
     rate: float | None
+    steps: float  # of all the runs together
     chunk: int  # steps that take well under a second
     warnings: tuple[str, ...] = ()
+    choice: Choice | None = None
+    blended: Sequence[int] = ()  # the responses whose plain sums back up their thinned ones
+    plain_cost: float  # of a step, counted as in `selection`
+    setup: float = 0.0  # the counted cost of making this scheme
+
+    @property
+    def is_by_drifts(self) -> bool:
+        """Whether the controls are the drifts of `functions` at every step, as in exact figures."""
+        return self.every == 1
+
+    def families(self, every: int) -> list[Family]:
+        """Return the controls by family, with their costs if worked out at one step in `every`."""
+        return []
+
+    def overhead(self, every: int) -> float:
+        """Return what a step costs beyond a plain one, whichever families are kept."""
+        return 0.0
+
+    def lasting(self, steps: float) -> Self:
+        """Return this scheme with its costs counted for a run of another length."""
+        other = copy.copy(self)
+        other.steps = steps
+        return other
+
+    def keeping(self, families: Collection[str], every: int) -> Self:
+        """Return this scheme with some of its families, worked out at one step in `every`."""
+        return self
+
+    def sums(self, batches: Batches) -> tuple[Sums, np.ndarray]:
+        """Where steps are skipped, what the plain sum adds to the thinned one is a control too.
+
+        A reward that the thinned steps hardly ever earn is taken from the plain sum alone.
+        """
+        sums, prior = super().sums(batches)
+        if self.every == 1:
+            return sums, prior
+        thinned = centred(sums.responses, batches.lengths)[1]
+        is_plain = ~sums.responses.any(axis=0) | rest_on_few(thinned[None])
+        is_plain |= ~np.isin(range(len(is_plain)), self.blended)
+        responses = np.where(is_plain & ~prior.any(axis=0), sums.plain, sums.responses)
+        gaps = (sums.plain - responses)[:, list(self.blended)]
+        controls, changes = np.hstack([sums.controls, gaps]), np.hstack([sums.changes, 0 * gaps])
+        prior = np.vstack([prior, np.zeros((gaps.shape[1], prior.shape[1]))])
+        return Sums(sums.plain, responses, controls, changes), prior
 
     @abstractmethod
     def path(self, seed: int = 0) -> Path:
@@ -151,6 +208,11 @@ class Scheme(Fitting):
     @abstractmethod
     def functions(self, states: np.ndarray) -> np.ndarray:
         """Return each control's function h (columns) at each state."""
+
+
+def power_of_two(least: float) -> int:
+    """Return the first of 1, 2, 4, ... that is at least some number."""
+    return 1 << max(math.ceil(least) - 1, 0).bit_length()
 
 
 def with_slopes(

@@ -106,7 +106,7 @@ def best_of(choices: Sequence[Choice]) -> Choice:
     good = [choice for choice in choices if choice.gain >= least]
     most = max((choice.reduction for choice in good), default=0)
     good = [choice for choice in good if choice.reduction >= 0.95 * most]
-    return max(good, key=lambda choice: choice.gain, default=plain)
+    return max(good, key=lambda choice: (-choice.every, choice.gain), default=plain)
 
 
 class _Variances:

@@ -8,6 +8,7 @@ import copy
 import itertools
 import math
 import threading
+from types import FunctionType
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -20,9 +21,11 @@ from markovembed.modeling.kernels import (
     new_integers,
     new_rewards,
     new_state,
+    noted_step,
     sample_step,
     specialise,
 )
+from markovembed.modeling.noting import room_for_notes
 from markovembed.modeling.own_rates import count_columns, not_a_count, outside_races
 from markovembed.modeling.point import Point
 from markovembed.modeling.sampling import random_bits
@@ -95,6 +98,29 @@ def jump(
                 earned[row, k] = out[k]
 
 
+def _no_event(state: Any, reals: Any, integers: Any, key: int, out: Any) -> None:
+    pass
+
+
+_up_to_the_event = FunctionType(jump.__code__, {**jump.__globals__, "sample_step": _no_event})
+
+
+def _noted_jump(
+    first: int, last: int, state: Any, arrays: Any, seed: int, taken: int, words: Any, filled: Any
+) -> None:
+    reals, laws, designs, weights, is_count, may_settle = arrays
+    integers, (states, rates, held, earned, notes) = new_integers(), filled
+    for row in range(first, last):
+        _up_to_the_event(
+            row, row + 1, state, reals, laws, designs, weights, is_count, may_settle, seed, taken,
+            states, rates, held, earned,
+        )  # fmt: skip
+        if 0 < rates[row] < math.inf:
+            key = random_bits(seed, taken + row)
+            draw_integers(laws, key, integers)
+            noted_step(state, reals, integers, key, earned[row], words, notes[row])
+
+
 class Jumps(NamedTuple):
     """For each step: the state, its rate, the rewards of its time, and those of the step itself.
 
@@ -129,15 +155,33 @@ class Jumper:
             point.model.schedule is not None,
         )
         self.chunk = max(_CHUNK_NUMBERS // (point.layout.width + 2 * len(self.is_count)), 64)
-        self._kernel = specialise(jump, own, expected_steps=int(min(2 * expected_steps, 1e15)))
+        self._kernel, self._noting = (
+            specialise(kernel, own, expected_steps=int(min(2 * expected_steps, 1e15)))
+            for kernel in (jump, _noted_jump)
+        )
 
     def trace(self, state: np.ndarray, seed: int, taken: int, steps: int) -> Jumps:
         """Take steps from a state, in place. Their numbers follow the `taken` of this seed."""
-        shape = (steps, len(self.is_count))
-        states = np.empty((steps, len(state)), dtype=np.int64)
-        jumps = Jumps(states, np.empty(steps), np.empty(shape), np.empty(shape))
+        jumps = self._room(steps)
         arguments = (state, *self.arrays, random_bits(seed, 1), taken, *jumps)
         self._kernel.run(0, steps, *arguments, changes=(state,), fills=jumps)
+        return self._checked(jumps, state)
+
+    def noted(
+        self, state: np.ndarray, seed: int, taken: int, steps: int, slots: np.ndarray
+    ) -> tuple[Jumps, np.ndarray]:
+        """Do as `trace` does, and also return each step's notes of its draws, by their slots."""
+        jumps, (words, notes) = self._room(steps), room_for_notes(steps, slots)
+        arguments = (state, self.arrays, random_bits(seed, 1), taken, words, (*jumps, notes))
+        self._noting.run(0, steps, *arguments, changes=(state,), fills=(*jumps, notes))
+        return self._checked(jumps, state), notes
+
+    def _room(self, steps: int) -> Jumps:
+        shape = (steps, len(self.is_count))
+        states = np.empty((steps, self.point.layout.width), dtype=np.int64)
+        return Jumps(states, np.empty(steps), np.empty(shape), np.empty(shape))
+
+    def _checked(self, jumps: Jumps, state: np.ndarray) -> Jumps:
         settles = jumps.rates == math.inf
         if jumps.rates[-1] == _ACTS_AT_REST or (settles[1:] & settles[:-1]).any():
             raise outside_races(self.point, state)
@@ -212,6 +256,18 @@ class JumpPath(Path):
             visited.append(self.state.copy())
         self._visited = np.array(visited)
         return Batches(sums, np.asarray(lengths))
+
+    def noted(self, steps: int, slots: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Take steps, and return each one's state, what it adds to the sums, and its notes."""
+        jumper = self._jumpers.made(0, lambda: Jumper(self.point, self._expected_steps))
+        jumps, notes = jumper.noted(self.state, self.seed, self.steps, steps, slots)
+        jumper.require_declared_counts(jumps)
+        self.steps += steps
+        times, rows = self._holding_times(jumps.rates), np.empty((steps, len(jumper.is_count) + 1))
+        np.multiply(jumps.held, times[:, None], out=rows[:, :-1])
+        np.copyto(rows[:, :-1], jumps.earned, where=jumper.is_count)
+        rows[:, -1] = times
+        return jumps.states, rows, notes
 
     def _holding_times(self, rates: np.ndarray) -> np.ndarray:
         """A state that is never left gets the longest time of any other at each further step."""

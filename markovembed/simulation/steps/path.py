@@ -96,10 +96,21 @@ class StepPath(Path):
 
     def trace(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
         """Take steps, and return the state before each and the rewards of each."""
+        return self._by(Runner.trace, steps)
+
+    def noted(self, steps: int, slots: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Take steps as `Runner.noted` does."""
+        return self._by(Runner.noted, steps, slots)
+
+    def sample(self, picks: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Take steps as `Runner.sample` does."""
+        return self._by(Runner.sample, picks, ends)
+
+    def _by(self, method: Any, *arguments: Any) -> Any:
         runner = self._runner()
-        states, rewards = runner.trace(steps)
+        found = method(runner, *arguments)
         self.state, self.steps = runner.state, runner.steps
-        return states, rewards
+        return found
 
     def measures(self, sums: np.ndarray, length: Any) -> dict[str, float]:
         rewards = self.point.model.measures
@@ -115,13 +126,13 @@ class StepPath(Path):
         allow_for_unseen(found, batches, self.measures, confidence, rewards=rewards)
         if batches.runs < INDEPENDENT_RUNS and changes_slowly(self._visited):
             found.doubt(SLOW_STATE, found.jackknife.stderr > 0)
-        self._doubt_rare_moves(found, batches)
+        self.doubt_rare_moves(found, batches, self._visited)
         return found
 
-    def _doubt_rare_moves(self, found: Assessment, batches: Batches) -> None:
+    def doubt_rare_moves(self, found: Assessment, batches: Batches, visited: np.ndarray) -> None:
         """Doubt the measures that one rare move would shift, unless it is too rare to matter."""
         (sums, steps), reach = batches.total, found.reaches.max(axis=0)
-        states = self._visited[:: math.ceil(len(self._visited) / _STATES_TRIED)]
+        states = visited[:: math.ceil(len(visited) / _STATES_TRIED)]
         for seed, move in enumerate(rare_moves(self.point, states, steps)):
             with suppress(MarkovEmbedError):
                 for share, least in _STAGES:

@@ -11,10 +11,12 @@ from markovembed.modeling.kernels import (
     draw_integers,
     new_integers,
     new_rewards,
+    noted_step,
     sample_step,
     sample_steps,
     specialise,
 )
+from markovembed.modeling.noting import room_for_notes
 from markovembed.modeling.point import Point
 from markovembed.modeling.sampling import random_bits
 from markovembed.modeling.workspace import sampling_arrays
@@ -47,6 +49,45 @@ def _record(
             rewards[row, k] = out[k]
 
 
+def _sample(
+    first: int,
+    last: int,
+    state: Any,
+    reals: Any,
+    laws: Any,
+    seed: int,
+    stops: Any,
+    rows: Any,
+    states: Any,
+    sums: Any,
+) -> None:
+    for item in range(first, last):
+        if stops[item] < stops[item + 1]:
+            sample_steps(state, reals, laws, seed, stops[item], stops[item + 1], sums[rows[item]])
+        for i in range(len(state)):
+            states[item, i] = state[i]
+
+
+def _note(
+    first: int,
+    last: int,
+    state: Any,
+    reals: Any,
+    laws: Any,
+    seed: int,
+    taken: int,
+    words: Any,
+    filled: Any,
+) -> None:
+    integers, (states, rewards, notes) = new_integers(), filled
+    for row in range(first, last):
+        for i in range(len(state)):
+            states[row, i] = state[i]
+        key = random_bits(seed, taken + row)
+        draw_integers(laws, key, integers)
+        noted_step(state, reals, integers, key, rewards[row], words, notes[row])
+
+
 class Runner:
     """A path from the model's start. Its random numbers depend on the seed and the step alone.
 
@@ -63,7 +104,7 @@ class Runner:
         self.point = point
         self._kernels = {
             kernel: specialise(kernel, point, expected_steps=expected_steps)
-            for kernel in (_run, _record)
+            for kernel in (_run, _record, _sample, _note)
         }
         self._arrays = sampling_arrays(point)
         self.restart(seed)
@@ -107,3 +148,37 @@ class Runner:
         )
         self.steps += steps
         return states, rewards
+
+    def noted(self, steps: int, slots: NDArray[np.int64]) -> tuple[NDArray[Any], ...]:
+        """Do as `trace` does, and also return each step's notes of its draws, by their slots."""
+        words, notes = room_for_notes(steps, slots)
+        states = np.empty((steps, len(self.state)), dtype=np.int64)
+        filled = states, np.zeros((steps, len(self.point.model.measures))), notes
+        arguments = (self.state, *self._arrays, self._seed, self.steps, words, filled)
+        self._kernels[_note].run(0, steps, *arguments, changes=(self.state,), fills=filled)
+        self.steps += steps
+        return filled
+
+    def sample(
+        self, picks: NDArray[np.int64], ends: NDArray[np.int64]
+    ) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+        """Take steps up to each of `ends` in turn, nearly as fast as `advance`.
+
+        Return the state after each number of steps in `picks`, and the rewards between the ends.
+        """
+        wanted = np.concatenate([picks, ends]).astype(np.int64)
+        order = np.argsort(wanted, kind="stable")
+        stops, rows = np.append(0, wanted[order]), np.searchsorted(ends, wanted[order])
+        states = np.empty((len(wanted), len(self.state)), dtype=np.int64)
+        sums = np.zeros((len(ends), len(self.point.model.measures)))
+        arguments = (self.state, *self._arrays, self._seed, self.steps + stops, rows, states, sums)
+        self._kernels[_sample].run(
+            *(0, len(wanted), *arguments),
+            changes=(self.state, sums),
+            fills=(states,),
+            steps_each=int(np.diff(stops).max(initial=1)),
+        )
+        self.steps += int(stops[-1])
+        places = np.empty_like(order)
+        places[order] = np.arange(len(order))
+        return states[places[: len(picks)]], sums
