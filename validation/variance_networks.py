@@ -51,6 +51,16 @@ def job_shop(load: float) -> me.Network:
     return scaled_to(load, "ABCD", classes, "job shop")
 
 
+def equal_line(load: float, stations: int = 10) -> me.Network:
+    """Equal exponential stations, one after another."""
+    names = [f"s{k}" for k in range(stations)]
+    classes = {
+        name: me.CustomerClass(name, 1, None if k else load, dict.fromkeys(names[k + 1 : k + 2], 1))
+        for k, name in enumerate(names)
+    }
+    return me.Network(dict.fromkeys(names, me.Station()), classes, name=f"line of {stations}")
+
+
 def random_jackson(seed: int) -> me.Network:
     """Three to eight single-class stations with random routing, the busiest at load 0.7."""
     random = np.random.default_rng(seed)

@@ -13,6 +13,7 @@ from markovembed.plots.style import COLORS, label_points, new_figure, plain
 from markovembed.studies.estimator_comparison import EstimatorRow, EstimatorStudy
 
 _COLORS = {"standard": "0.45", "quadratic": COLORS[0], "fluid": COLORS[2], "combined": COLORS[1]}
+_COLORS["draws"] = COLORS[3]
 
 
 def plot_estimators(result: EstimatorStudy) -> Figure:

@@ -75,7 +75,7 @@ def summarise(
         values, low, high, short, seconds = sample.T
         reduction = variance_ratio(float(standard[:, 0].var()), float(values.var()))
         cost = seconds.mean() / standard[:, 4].mean() if standard[:, 4].any() else math.nan
-        constants = exact["constants"] if exact else None
+        constants = exact["constants"] if exact and name in exact["constants"] else None
         rows.append(
             EstimatorRow(
                 point=point,

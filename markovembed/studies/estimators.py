@@ -88,7 +88,8 @@ def study_estimators(
     options: dict[str, Any] = {"norm": norm, "zero_constraints": zero_constraints}
     options.update(controls=controls, degree=degree, truncation=truncation)
     steps = length.measured
-    schemes = [choose_schemes(grid.model, d, estimators, steps, **options) for d in grid.designs]
+    chosen = {**options, "measures": [measure] if measure else []}
+    schemes = [choose_schemes(grid.model, d, estimators, steps, **chosen) for d in grid.designs]
     if measure is None:
         names = schemes[0]["standard"].names
         measure = "jobs" if "jobs" in names else names[0]
@@ -200,5 +201,5 @@ def _exact(
         figures = exact_figures(model, design, schemes, max_states)
     except (AccuracyError, TooLargeError, UnstableError):
         return None
-    constants = {name: figures.constants[name][measure] for name in schemes}
+    constants = {name: own[measure] for name, own in figures.constants.items()}
     return {"value": figures.values[measure], "error": figures.error, "constants": constants}

@@ -22,6 +22,7 @@ from markovembed.support.notices import Kind
 
 _BARELY_MOVED = 0.8  # the correlation of neighbouring stretches
 _EXCURSION = 20  # steps
+_OFF_CENTRE = 6  # standard errors
 _ROUNDING = 1e-13
 _SATURATED = doubts.Doubt(
     "The controls fit {} exactly on the states visited, but not on all. The interval is a rough "
@@ -44,6 +45,8 @@ def assess(
         fit = fit_jointly(
             sums.responses, sums.controls, martingales, prior, lengths, groups, levels
         )
+    if scheme.may_miss_jumps:
+        sums, fit = _plain_where_off_centre(sums, fit, prior, lengths, groups)
     reach = np.ptp(np.cumsum(sums.changes @ fit.weights, axis=0), axis=0)
     skipped = scheme.every > 1 and centred(sums.plain, lengths)[1].any(axis=0)
     unseen = np.zeros(len(reach))
@@ -73,6 +76,28 @@ def assess(
         found, rewards, scheme.measures, confidence, rewards=(reach == 0) & scheme.rewards
     )
     return found
+
+
+def _plain_where_off_centre(
+    sums: Sums, fit: Fit, prior: np.ndarray, lengths: np.ndarray, groups: int
+) -> tuple[Sums, Fit]:
+    """Do without the controls where what they add to a response plainly does not average to 0.
+
+    A count that is reset in a rare state drifts upwards in all the others, and a run that works
+    out drifts at some steps only may never meet that state there.
+    """
+    added = _means(sums.responses + sums.controls @ fit.weights - sums.plain, lengths, groups)
+    rounding = _ROUNDING * np.abs(sums.plain).sum(axis=0) / lengths.sum()
+    is_off = np.abs(added.values) > _OFF_CENTRE * added.stderr + 1e3 * rounding
+    plain = centred(sums.plain, lengths)[1]
+    is_rare = ~plain.any(axis=0) | doubts.rest_on_few(plain[None])
+    is_off &= ~(is_rare & prior.any(axis=0))  # a truncation knows more of those than the run
+    if not is_off.any():
+        return sums, fit
+    none = np.zeros((len(lengths), 1))
+    alone = fit_jointly(sums.plain, none, none, 0 * prior[:1], lengths, groups)
+    mixed = Fit(*(np.where(is_off, own, other) for own, other in zip(alone, fit)))
+    return sums._replace(responses=np.where(is_off, sums.plain, sums.responses)), mixed
 
 
 def _levels(changes: np.ndarray, runs: int) -> np.ndarray:

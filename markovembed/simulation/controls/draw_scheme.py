@@ -96,7 +96,8 @@ def _pairs(shapes: Shapes, notes: np.ndarray, moves: np.ndarray) -> list[tuple[i
     """Return each slot with each column of the shapes, those that should matter most first."""
     levels = np.array(shapes.levels[: len(shapes.parts)], dtype=int)
     sizes = np.outer(np.linalg.norm(notes, axis=0), np.linalg.norm(moves[:, levels], axis=0))
-    effects = np.abs(notes.T @ moves[:, levels]) / np.maximum(sizes, 1e-300)
+    both = (np.abs(notes.T @ each[:, levels]) for each in (moves, np.abs(moves)))
+    effects = np.maximum(*both) / np.maximum(sizes, 1e-300)  # a switch moves either way
     reads = shapes.forms != 0
     ranks = np.zeros((notes.shape[1], len(shapes.labels)))
     columns = np.arange(len(shapes.labels))

@@ -196,13 +196,14 @@ def exact_figures(
     measures = [solution[name] for name in model.measure_names]
     errors = [abs((each.truncation_error or 0) / each.value) for each in measures if each.value]
     figures = Figures({}, {}, {}, len(law), max([_ROUNDING, *errors]), tuple(solution.warnings))
-    bases: dict[type, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
+    bases: dict[Any, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
     for estimator, scheme in schemes.items():
         if not scheme.is_by_drifts:
             continue
-        if type(scheme) not in bases:
-            bases[type(scheme)] = _poisson(model, scheme, space, law)
-        states, means, solutions = bases[type(scheme)]
+        kind = isinstance(scheme, NetworkScheme), scheme.prior.shape[1]
+        if kind not in bases:
+            bases[kind] = _poisson(model, scheme, space, law)
+        states, means, solutions = bases[kind]
         values, slopes = scheme.shown(means)
         covariance, weights = _best_weights(scheme, space.matrix, law, states, solutions)
         constants = np.maximum(np.einsum("ij,jk,ik->i", slopes, covariance, slopes), 0).tolist()

@@ -170,6 +170,7 @@ class ModelScheme(PointScheme):
                 self._functions += own
                 self.labels += tuple(label for each in own for label in each.labels)
                 self._columns[name] = range(first, len(self.labels))
+        self.may_miss_jumps = every > 1 and not self.is_whole
         measures = len(self.point.model.measures)
         self.prior = np.zeros((len(self.labels), measures))
         if self._truncation and TRUNCATION in families:

@@ -74,6 +74,7 @@ class Fitting(ABC):
     exact: Collection[str] = ()  # the measures that are known without a run
     rewards: Any = True  # marks the responses that an unseen event could add to
     by_levels: bool = False  # whether the fit has no prior to lean on: see `fit_jointly`
+    may_miss_jumps: bool = False  # whether a skipped step can have a drift far beyond the others
     every: int = 1  # responses and drifts are worked out at one step in this many
 
     @property
