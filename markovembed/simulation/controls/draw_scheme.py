@@ -1,6 +1,8 @@
 """Controls from the draws of any step: a function of the state, times a draw less its mean."""
 
 import itertools
+import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -155,5 +157,8 @@ class _DrawPath(ControlledPath):
         found = super().assess(batches, length, confidence, count)
         if not self.scheme.by_jumps:
             plain = Batches(batches.sums[:, : self.scheme.prior.shape[1]], batches.lengths)
-            self._steps.doubt_rare_moves(found, plain, self.scheme.survey.states)
+            survey, judged = self.scheme.survey, found
+            if survey.paths == math.inf:  # most of its rare moves are many common draws at once
+                judged = replace(found, reaches=2 * np.array([[*found.plain.values()]]))
+            self._steps.doubt_rare_moves(judged, plain, survey.states)
         return found
