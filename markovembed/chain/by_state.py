@@ -6,7 +6,6 @@ is NaN where the value jumps, or where rounding would swamp the derivative.
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +18,7 @@ from markovembed.chain.solvers import EPSILON
 from markovembed.chain.structure import Structure, reachable
 from markovembed.errors import TooLargeError
 from markovembed.support.dual import Dual
+from markovembed.support.lazy import cached_property
 from markovembed.support.progress import task
 
 Mask = NDArray[np.bool_]

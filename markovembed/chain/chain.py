@@ -3,7 +3,6 @@
 import math
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from markovembed.chain.solvers import Equilibrium, Passage
 from markovembed.chain.structure import Structure, exit_rates, groups, reachable, submatrix
 from markovembed.errors import MatrixError, ParameterError, TooLargeError
 from markovembed.support.checks import require_known, warn_all
+from markovembed.support.lazy import cached_property
 from markovembed.support.tables import Table, Tabular
 
 MAX_TABLE_ENTRIES = 10**8
@@ -192,7 +192,8 @@ class Chain(Tabular):
     def _equilibrium(self) -> Equilibrium:
         states, class_of = self._structure.recurrent, self._structure.class_of
         inner = submatrix(self.matrix, states)
-        return Equilibrium(inner, class_of, self._setup.on(states))
+        setup = replace(self._setup.on(states), layers=self._structure.layers)
+        return Equilibrium(inner, class_of, setup)
 
     def _by_class(self, values: np.ndarray) -> sparse.csr_array:
         """Spread values on the recurrent states over one row for each closed class."""

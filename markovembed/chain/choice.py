@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +19,9 @@ from markovembed.chain.sparse import (
 )
 from markovembed.errors import AccuracyError, TooLargeError
 from markovembed.jit.policy import compiler_is_off
+
+if TYPE_CHECKING:
+    from markovembed.chain.patterns import Layers
 
 METHODS = ("auto", "gth", "banded", "sparse", "multilevel")
 LARGE_CLASS = 5_000
@@ -40,12 +43,14 @@ class Setup:
     """What every solve of one chain shares.
 
     `coordinates` has a row for each state, and `guess` is roughly the stationary law, if known.
+    `layers` is what the search for classes found out about an irreducible chain.
     """
 
     method: str
     ledger: Ledger
     coordinates: np.ndarray | None = None
     guess: np.ndarray | None = None
+    layers: "Layers | None" = None
 
     def on(self, states: np.ndarray) -> "Setup":
         """Return the setup for a sorted subset of the states."""
@@ -73,9 +78,9 @@ def plan(matrix: sparse.csr_array, setup: Setup, irreducible: bool) -> list[str]
         return [_TRIAL, "gth"]
     if compiler_is_off() and band_order(matrix)[1] <= _MOST_PYTHON_WORK:
         return ["banded"]
-    from markovembed.chain import hierarchy, kernels
+    from markovembed.chain import patterns
 
-    width = kernels.widest_layer(hierarchy.as_graph(matrix))
+    width = (setup.layers or patterns.layers(matrix)).widest
     if width > _WIDE:
         if setup.countdown(matrix) is not None:
             return ["sparse", "multilevel"]

@@ -1,7 +1,6 @@
 """Blocked GTH elimination: matrix products of non-negative blocks, and no subtraction."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -9,6 +8,7 @@ from scipy import sparse
 from markovembed.chain import extended_range
 from markovembed.chain.sparse import SparseFactors, band_order, band_work
 from markovembed.errors import TooLargeError
+from markovembed.support.lazy import cached_property
 from markovembed.support.notices import option
 from markovembed.support.progress import task
 

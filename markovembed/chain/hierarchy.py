@@ -1,19 +1,19 @@
 """Levels of ever larger groups of states, and one cycle through them."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from markovembed.chain import kernels
-from markovembed.chain.kernels import BACKWARD, FORWARD, Graph
+from markovembed.chain.blocks import Blocks
+from markovembed.chain.kernels import BACKWARD, FORWARD, SPARE_SLOTS, Graph, as_graph, as_matrix
 from markovembed.chain.sparse import SparseFactors
-from markovembed.errors import AccuracyError, TooLargeError
+from markovembed.errors import AccuracyError
+from markovembed.support.lazy import cached_property
 
-_COARSEST = 64
+COARSEST = 64
 _STRONG = 0.2
-_SPARE_SLOTS = 8
 _OVERSHOOT = 1.5
 
 
@@ -26,24 +26,6 @@ class Tactic(NamedTuple):
     patience: int = 0  # cycles allowed for halving the error
 
 
-def as_graph(matrix: sparse.csr_array) -> Graph:
-    """View a matrix as the kernels take it."""
-    if matrix.nnz >= 2**31:
-        raise TooLargeError(f"A chain is limited to {2**31 - 1:,} transitions.")
-    starts, indices = (
-        np.ascontiguousarray(part, dtype=np.int32).view(np.uint32)
-        for part in (matrix.indptr, matrix.indices)
-    )
-    return starts, indices, np.require(matrix.data, float, ["C", "W"])
-
-
-def as_matrix(graph: Graph) -> sparse.csr_array:
-    """View a graph as a matrix."""
-    size = len(graph[0]) - 1
-    parts = graph[2], graph[1].view(np.int32), graph[0].view(np.int32)
-    return sparse.csr_array(parts, shape=(size, size))
-
-
 class Level:
     """One level of the iteration for the stationary law.
 
@@ -54,11 +36,13 @@ class Level:
     def __init__(self, graph: Graph, holding: np.ndarray) -> None:
         self.graph, self.holding = graph, holding
         self.coarser: Level | None = None
-        self.is_coarsest = len(holding) <= _COARSEST
+        self.is_coarsest = len(holding) <= COARSEST
+        self.blocks = Blocks(graph)
 
     def _regroup(self, x: np.ndarray) -> "Level":
         """Form groups of about four states: pairs, then pairs of pairs."""
-        flows = (*self.graph[:2], kernels.edge_flows(self.graph, x))
+        flows = (*self.graph[:2], np.empty_like(self.graph[2]))
+        kernels.edge_flows(self.graph, x, flows[2])
         self._slots = np.empty(len(flows[2]), dtype=np.uint32)
         scale = kernels.strongest(flows)
         self.group, count = kernels.pair(flows, scale, _STRONG)
@@ -70,8 +54,9 @@ class Level:
             raise AccuracyError("The chain's flows span more than iteration can hold.")
         self.group = second[self.group]
         starts, sources, _ = kernels.merge(flows, self.group, fewer, self._slots)
-        self._sums = np.empty(len(sources) + _SPARE_SLOTS)
-        coarser = Level((starts, sources, self._sums[:-_SPARE_SLOTS]), np.empty(fewer))
+        self._is_apart = self.blocks.keep_apart(self.group)
+        self._sums = np.empty(len(sources) + SPARE_SLOTS)
+        coarser = Level((starts, sources, self._sums[:-SPARE_SLOTS]), np.empty(fewer))
         cheap = len(sources) < 0.45 * len(self._slots) and not coarser.is_coarsest
         self.visits = 2 if cheap else 1
         # After a single visit, the overshoots of successive levels would multiply.
@@ -83,7 +68,14 @@ class Level:
         if self.coarser is None:
             self.coarser = self._regroup(x)
         coarser = self.coarser
-        kernels.restrict(self.graph, x, self._slots, coarser.graph[1], self._sums, coarser.holding)
+        self._sums.fill(kernels.LEAST_FLOW)
+        if self._is_apart:
+            self.blocks.run(kernels.restrict, self.graph, x, self._slots, self._sums)
+        else:
+            kernels.restrict(self.graph, x, self._slots, self._sums, 0, len(x))
+        coarser.holding.fill(0)
+        coarser.blocks.run(kernels.add_outflows, coarser.graph, coarser.holding)
+        np.reciprocal(coarser.holding, out=coarser.holding)
         return coarser
 
     def cycle(self, x: np.ndarray, tactic: Tactic, both_ways: bool = True) -> None:
@@ -91,13 +83,14 @@ class Level:
         if self.is_coarsest:
             kernels.solve_coarsest(self.graph, x)
             return
-        kernels.smooth(self.graph, self.holding, x, tactic.inertia, FORWARD | BACKWARD * both_ways)
+        smoothing = kernels.smooth, self.graph, self.holding, x, tactic.inertia
+        self.blocks.run(*smoothing, FORWARD | BACKWARD * both_ways)
         coarser = self.restrict(x)
         factors = np.ones(len(coarser.holding))
         for _ in range(self.visits):
             coarser.cycle(factors, tactic, False)
         kernels.correct(x, self.group, factors, tactic.overshoot and self.may_overshoot)
-        kernels.smooth(self.graph, self.holding, x, tactic.inertia, BACKWARD | FORWARD * both_ways)
+        self.blocks.run(*smoothing, BACKWARD | FORWARD * both_ways, odd_first=True)
 
 
 class PoissonLevel:

@@ -8,16 +8,15 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 from scipy import linalg, sparse
 
 from markovembed.chain.choice import Setup
-from markovembed.chain.inputs import off_diagonal
 from markovembed.chain.solvers import Passage
 from markovembed.errors import AccuracyError
 from markovembed.jit.policy import compiler_is_off
+from markovembed.support.lazy import cached_property
 from markovembed.support.progress import task
 
 _SHIFT = 1 / 20  # of the time
@@ -42,11 +41,11 @@ class Implicit:
         self._slopes, self._backward = slopes, backward
         self._step, self._setup, self._iteration = step, setup, None
         if step.shape[0] > _MOST_ELIMINATED and not compiler_is_off():
-            from markovembed.chain import hierarchy, kernels
+            from markovembed.chain import patterns
             from markovembed.chain.shifted import Shifted
 
             # A chain as thin as a plane has small factors, and they serve every solve.
-            width = kernels.widest_layer(hierarchy.as_graph(off_diagonal(step)))
+            width = patterns.layers(step).widest
             if width <= 2 * math.sqrt(step.shape[0]):
                 self._setup = replace(setup, method="sparse")
             else:

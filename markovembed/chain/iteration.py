@@ -1,32 +1,37 @@
 """Driving multilevel cycles: when to regroup, when to stop, and how large the error is."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
 from markovembed.chain import acceleration, kernels
-from markovembed.chain.hierarchy import Level, PoissonLevel, Tactic, as_matrix
-from markovembed.chain.kernels import Graph
+from markovembed.chain.hierarchy import Level, PoissonLevel, Tactic
+from markovembed.chain.kernels import LEAST, TOP, Graph
 
 TOLERANCE = 1e-10
 DIGITS = -math.log10(TOLERANCE)
-# The largest flow is kept near TOP, so that every ratio that a double can hold is above LEAST.
-TOP, LEAST = 1e80, 1e-255
 
 _FEWEST_CYCLES, _MOST_CYCLES = 4, 800
 _SAFETY = 2.0
+_MOST_APPROACHING, _SWEEPS_A_DIGIT, _SWEEPS_MEMORY = 40, 8, 5
+_MOST_MOVED = 1e4
 _STALE = 30.0  # groups are formed again once ratios of flows have moved by this factor
 # The next is tried when one stalls.
 _TACTICS = (Tactic(True, 0.05, 8, 10), Tactic(True, 0.35, 24, 30), Tactic(False, 0.5, 24, 60))
 
 
-class _Watch:
+class Watch:
     """Reports the digits gained, and notices when the iteration stalls."""
 
     def __init__(self, advance: Callable[[float], None]) -> None:
-        self._advance, self._digits, self.cycles = advance, 0.0, 0
-        self._amplification = 1.0
+        self._advance, self._digits = advance, 0.0
+        self.forget()
+
+    def forget(self) -> None:
+        """Begin with another method."""
+        self.cycles, self._amplification = 0, 1.0
         self.restart()
 
     def error(self, change: float, amplification: float) -> float:
@@ -40,10 +45,13 @@ class _Watch:
     def restart(self) -> None:
         self._best, self._since = math.inf, 0
 
-    def stalled(self, error: float, patience: int) -> bool:
+    def report(self, error: float) -> None:
         digits = max(self._digits, -math.log10(max(error, TOLERANCE)))
         self._advance(digits - self._digits)
         self._digits = digits
+
+    def stalled(self, error: float, patience: int) -> bool:
+        self.report(error)
         self.cycles += 1
         self._since += 1
         if error < self._best / 2:
@@ -52,12 +60,45 @@ class _Watch:
 
 
 def _anderson(size: int, depth: int) -> acceleration.Anderson:
-    return acceleration.Anderson(size, max(8, min(depth, 10**8 // size)))
+    return acceleration.Anderson(size, min(depth, max(8, 10**8 // size)))
 
 
-def balance(top: Level, x: np.ndarray, advance: Callable[[float], None]) -> tuple[float, float]:
+def by_sweeps(halves: Graph, x: np.ndarray, source: int, watch: Watch) -> tuple[float, float]:
+    """Try for the flows by Gauss-Seidel alone, and give up soon if that is slow.
+
+    A weak link could hide an error from sweeps, so all flow starts in one state. A region behind
+    such a link is then still filling when the rest has settled, which shows as a large change.
+    """
+    later, before = np.zeros(len(x)), np.empty(len(x))
+    kernels.sweep_halves(halves, x, later, source)
+    for _ in range(_MOST_APPROACHING):
+        before[:] = later
+        kernels.sweep_halves(halves, x, later, -1)
+        watch.report(1.0)
+        if not acceleration.spread(later, before, LEAST) > 3:
+            break
+    else:
+        return math.inf, math.inf
+    later *= TOP / later.max()
+    filled = later.copy()
+
+    def sweep() -> None:
+        kernels.sweep_halves(halves, x, later, -1)
+
+    for _, error in _accelerated(sweep, later, watch, _SWEEPS_MEMORY):
+        digits = watch.cycles / _SWEEPS_A_DIGIT - 2
+        if watch.stalled(error, 2 * _SWEEPS_A_DIGIT) or not TOLERANCE < error < 10**-digits:
+            break
+    # Extrapolation must not have done the filling.
+    if not acceleration.spread(later, filled, LEAST) < _MOST_MOVED:
+        error = math.inf
+    return _with_residual(halves, x, error)
+
+
+def by_levels(top: Level, x: np.ndarray, watch: Watch) -> tuple[float, float]:
     """Find the stationary flows in place. Return their relative error and their residual."""
-    watch, error, stalls, regroupings = _Watch(advance), math.inf, 0, 0
+    watch.forget()
+    error, stalls, regroupings = math.inf, 0, 0
     while not error <= TOLERANCE and stalls < len(_TACTICS) and watch.cycles < _MOST_CYCLES:
         _approach(top, x, watch)
         tactic = _TACTICS[stalls]
@@ -65,11 +106,15 @@ def balance(top: Level, x: np.ndarray, advance: Callable[[float], None]) -> tupl
             tactic = tactic._replace(overshoot=False)
         error, stale = _converge(top, x, watch, tactic)
         stalls, regroupings = stalls + (not stale), regroupings + stale
-    imbalance = np.abs(as_matrix(top.graph) @ x - x)
-    return max(error, np.max(imbalance / x, where=x > LEAST, initial=0)), imbalance.max() / x.max()
+    return _with_residual(top.graph, x, error)
 
 
-def _approach(top: Level, x: np.ndarray, watch: _Watch) -> None:
+def _with_residual(graph: Graph, x: np.ndarray, error: float) -> tuple[float, float]:
+    relative, absolute = kernels.imbalance(graph, x, LEAST)
+    return max(error, relative), absolute / x.max()
+
+
+def _approach(top: Level, x: np.ndarray, watch: Watch) -> None:
     """Run plain cycles, which are stable however wrong x is, until its shape is about right."""
     for cycle in range(_MOST_CYCLES // 4):
         if cycle in (0, 7) or cycle % 16 == 15:
@@ -82,26 +127,41 @@ def _approach(top: Level, x: np.ndarray, watch: _Watch) -> None:
             return
 
 
-def _converge(top: Level, x: np.ndarray, watch: _Watch, tactic: Tactic) -> tuple[float, bool]:
+def _converge(top: Level, x: np.ndarray, watch: Watch, tactic: Tactic) -> tuple[float, bool]:
     """Accelerate on fixed groups. Return the error, and whether the groups went stale."""
     top.coarser = None
-    grouped_at, before = x.copy(), x.copy()
-    change, anderson = np.empty(len(x), dtype=np.float32), _anderson(len(x), tactic.memory)
+    grouped_at = x.copy()
     watch.restart()
+    for change, error in _accelerated(partial(top.cycle, x, tactic), x, watch, tactic.memory):
+        if error == math.inf:
+            break
+        finished = watch.stalled(error, tactic.patience) or error <= TOLERANCE
+        if (finished or change > 0.02) and acceleration.spread(x, grouped_at, LEAST) > _STALE:
+            return math.inf, True
+        if finished:
+            break
+    return error, False
+
+
+def _accelerated(
+    improve: Callable[[], None], x: np.ndarray, watch: Watch, memory: int
+) -> Iterator[tuple[float, float]]:
+    """Improve positive x and extrapolate, yielding each largest relative change and error.
+
+    A step that goes wild is undone, and its error is infinite.
+    """
+    before, change = x.copy(), np.empty(len(x), dtype=np.float32)
+    anderson = _anderson(len(x), memory)
     while True:
-        top.cycle(x, tactic)
+        improve()
         mean = acceleration.relative_change(x, before, LEAST, change)
         largest = max(float(change.max()), -float(change.min()), abs(mean) / 10)
         if not (abs(mean) < 1.9 and largest < 1.9):
             x[:] = before
-            return math.inf, False
+            yield largest, math.inf
+            return
         extra = anderson.extra_step(change)
-        error = watch.error(max(largest, 1e-15), anderson.amplification)
-        finished = watch.stalled(error, tactic.patience) or error <= TOLERANCE
-        if (finished or largest > 0.02) and acceleration.spread(x, grouped_at, LEAST) > _STALE:
-            return math.inf, True
-        if finished:
-            return error, False
+        yield largest, watch.error(max(largest, 1e-15), anderson.amplification)
         acceleration.scale_by(x, extra, (2 - mean) / (2 + mean), before)
 
 
@@ -119,7 +179,7 @@ class PoissonIteration:
         self, b: np.ndarray, h: np.ndarray, advance: Callable[[float], None]
     ) -> tuple[float, float]:
         """Find h in place, for b of size about 1. Return its relative error and its residual."""
-        watch = _Watch(advance)
+        watch = Watch(advance)
         h -= h[self._root]
         for tactic in _TACTICS:
             error, residual = self._settle(b, h, watch, tactic)
@@ -128,7 +188,7 @@ class PoissonIteration:
         return error, residual
 
     def _settle(
-        self, b: np.ndarray, h: np.ndarray, watch: _Watch, tactic: Tactic
+        self, b: np.ndarray, h: np.ndarray, watch: Watch, tactic: Tactic
     ) -> tuple[float, float]:
         """Iterate until h is right as a whole, and its equations hold where the chain lives."""
         anderson, typical = _anderson(len(h), tactic.memory), np.sum(self._law * np.abs(b)) + 1e-300
@@ -147,15 +207,10 @@ class PoissonIteration:
             largest = max(float(change.max()), -float(change.min())) * unit / span
             error = watch.error(max(largest, 1e-16), anderson.amplification)
             if error <= TOLERANCE or watch.stalled(error, tactic.patience):
-                imbalance = self._imbalance(b, h)
+                imbalance = np.abs(kernels.unmet(self._outward, b, h))
                 weighted = np.sum(self._law * imbalance) / typical
                 # Rounding in a huge h sets a limit to this, which is not worth a long wait.
                 if error > TOLERANCE or weighted <= 10 * TOLERANCE or watch.stalled(weighted, 6):
                     residual = (imbalance / (1 + self._outflow * span)).max()
                     return max(error, residual), residual
             acceleration.add_to(h, extra, unit, before)
-
-    def _imbalance(self, b: np.ndarray, h: np.ndarray) -> np.ndarray:
-        sums, states = np.zeros(len(h)), np.arange(len(h), dtype=np.uint32)
-        kernels.gather_imbalance(self._outward, b, h, np.ones(len(h)), states, sums)
-        return np.abs(sums)

@@ -1,22 +1,27 @@
 """Large chains by multilevel aggregation: each question is put as a stationary law."""
 
-from functools import cached_property
+import math
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from markovembed.chain import extended_range, kernels
+from markovembed.chain import extended_range, iteration, kernels, patterns
 from markovembed.chain.accuracy import Ledger
-from markovembed.chain.hierarchy import Level, as_graph, as_matrix
-from markovembed.chain.inputs import off_diagonal
-from markovembed.chain.iteration import DIGITS, LEAST, TOLERANCE, TOP, PoissonIteration, balance
+from markovembed.chain.hierarchy import COARSEST, Level
+from markovembed.chain.inputs import entry_rows, off_diagonal
+from markovembed.chain.iteration import DIGITS, TOLERANCE, PoissonIteration
+from markovembed.chain.kernels import FLOOR, LEAST, TOP, as_graph, as_matrix
 from markovembed.chain.structure import exit_rates, reachable, submatrix
 from markovembed.errors import AccuracyError
+from markovembed.support.lazy import cached_property
 from markovembed.support.notices import option
 from markovembed.support.progress import task
 
 _ACCEPTABLE = 1e-6  # with a warning
+# A chain that makes this share of its jumps from one state has steep tails.
+_CONCENTRATED = 0.02
+_SHALLOW = 100  # layers; without a drift to carry it, an error takes many sweeps to cross more
 _REMEDY = f"Elimination ({option('method', 'sparse')}) can, if the chain fits it."
 
 
@@ -32,25 +37,65 @@ class _Balance:
     """The stationary flow out of each state of an irreducible chain, each to relative accuracy."""
 
     def __init__(
-        self, matrix: sparse.csr_array, ledger: Ledger, guess: np.ndarray | None = None
+        self,
+        matrix: sparse.csr_array,
+        ledger: Ledger,
+        guess: np.ndarray | None = None,
+        layers: patterns.Layers | None = None,
     ) -> None:
-        self._outward, self._ledger = as_graph(matrix), ledger
+        self._matrix, self._outward, self._ledger = matrix, as_graph(matrix), ledger
         size = matrix.shape[0]
-        self.outflow, self.flows = np.empty(size), np.full(size, TOP)
-        self._top = Level(kernels.jumps_into(self._outward, self.outflow), np.ones(size))
+        self.outflow, self.flows = np.empty(size), np.zeros(size)
+        busy, share = patterns.busy_state(self._outward)
+        is_worth_sweeping = size > COARSEST and (
+            share > _CONCENTRATED or (layers or patterns.layers(matrix)).number <= _SHALLOW
+        )
+        found = math.inf, math.inf
+        with np.errstate(all="ignore"), task("Solving for the law", DIGITS) as advance:
+            watch = iteration.Watch(advance)
+            if is_worth_sweeping:
+                found = iteration.by_sweeps(self._jumps(halved=True), self.flows, busy, watch)
+            if not found[0] <= TOLERANCE:
+                top = self._top
+                if not found[0] < 0.01:
+                    self.flows[:] = self._first_flows(guess, busy, share)
+                found = iteration.by_levels(top, self.flows, watch)
+        _vouch("the law", size, *found, ledger)
+
+    def _jumps(self, halved: bool = False) -> kernels.Graph:
+        graph = kernels.jumps_into(self._outward, self.outflow, halved)
         if not (self.outflow.min() > 1e-300 and self.outflow.max() < 1e300):
             raise AccuracyError(f"Iteration cannot hold rates beyond 1e±300. {_REMEDY}")
+        self._least_chance = graph[2].min()
+        return graph
+
+    @cached_property
+    def _top(self) -> Level:
+        return Level(self._jumps(), np.ones(len(self.flows)))
+
+    def _first_flows(self, guess: np.ndarray | None, busy: int, share: float) -> np.ndarray | float:
+        """A steep tail that starts too high drains slowly, so it starts at its likeliest path."""
         if guess is not None and guess.max() > 0:
             flows = guess / guess.max() * self.outflow
-            self.flows = np.maximum(flows / flows.max() * TOP, kernels.FLOOR)
-        with np.errstate(all="ignore"), task("Solving for the law", DIGITS) as advance:
-            _vouch("the law", size, *balance(self._top, self.flows, advance), ledger)
+            return np.maximum(flows / flows.max() * TOP, FLOOR)
+        if share <= _CONCENTRATED:
+            return TOP
+        starts, targets, rates = self._outward
+        lengths = np.repeat(self.outflow, np.diff(starts))
+        np.log(np.maximum(np.abs(lengths / rates, out=lengths), 1, out=lengths), out=lengths)
+        span = math.log(TOP) - math.log(FLOOR)
+        distances = csgraph.dijkstra(as_matrix((starts, targets, lengths)), True, busy, limit=span)
+        return np.exp(math.log(TOP) - np.minimum(distances, span))
 
     @cached_property
     def law(self) -> np.ndarray:
         """The stationary law."""
-        times = extended_range.quotients(np.where(self.flows > LEAST, self.flows, 0), self.outflow)
-        return extended_range.shares(*times, np.zeros(len(self.flows), dtype=int))
+        flows = np.where(self.flows > LEAST, self.flows, 0)
+        if self.outflow.min() > 1e-40 and self.outflow.max() < 1e40:
+            flows /= self.outflow
+            return np.divide(flows, flows.sum(), out=flows)
+        times = extended_range.quotients(flows, self.outflow)
+        return extended_range.shares(*times, np.zeros(len(flows), dtype=int))
 
     @cached_property
     def _poisson(self) -> PoissonIteration:
@@ -75,23 +120,27 @@ class MultilevelClass(_Balance):
     """The stationary law of an irreducible chain, and its Poisson equation."""
 
     def __init__(
-        self, matrix: sparse.csr_array, ledger: Ledger, guess: np.ndarray | None = None
+        self,
+        matrix: sparse.csr_array,
+        ledger: Ledger,
+        guess: np.ndarray | None = None,
+        layers: patterns.Layers | None = None,
     ) -> None:
-        super().__init__(matrix, ledger, guess)
-        self._matrix = matrix
+        super().__init__(matrix, ledger, guess, layers)
         self._require_one_well()
         self._bound_the_floor()
 
     def _require_one_well(self) -> None:
         """Flows are held above a floor, which would misjudge regions joined only beneath it."""
-        starts, sources, chances = self._top.graph
-        if self.flows.min() * chances.min() > 1e-295 * TOP:
+        if self.flows.min() * self._least_chance > 1e-295 * TOP:
             return
-        flows = as_matrix((starts.copy(), sources.copy(), chances * self.flows[sources]))
-        flows.data[flows.data < 1e-295 * TOP] = 0
-        flows.eliminate_zeros()
-        parts = csgraph.connected_components(flows)[1]
-        if np.ptp(parts[self.flows > 1e-285 * TOP]):
+        states = np.flatnonzero(self.flows >= 1e-295 * TOP)
+        links = off_diagonal(submatrix(self._matrix, states))
+        sources = states[entry_rows(links)]
+        links.data[links.data / self.outflow[sources] * self.flows[sources] < 1e-295 * TOP] = 0
+        links.eliminate_zeros()
+        parts = csgraph.connected_components(links)[1]
+        if np.ptp(parts[self.flows[states] > 1e-285 * TOP]):
             raise AccuracyError(
                 "Parts of the chain are joined only by flows below 1e-295, which iteration cannot "
                 f"weigh. {_REMEDY}"
@@ -100,10 +149,25 @@ class MultilevelClass(_Balance):
     def _bound_the_floor(self) -> None:
         """States at the floor hold at most their inflow times the longest stay among them."""
         if len(rare := np.flatnonzero(self.flows <= LEAST)):
-            longest = self._passage(rare).visits_from_all.sum()
+            longest = self._short_stay() or self._passage(rare).visits_from_all.sum()
             heaviest = np.argmax(self.law)
             unit = self.flows[heaviest] / self.outflow[heaviest]
             self._ledger.note_floor(LEAST * len(rare) * longest / unit)
+
+    def _short_stay(self) -> float | None:
+        """Bound the stay at the floor by a few sweeps, if it is short.
+
+        Times that leave at most half of each equation unmet are at least half the true ones.
+        """
+        is_rare, ones = self.flows <= LEAST, np.ones(len(self.flows))
+        holding, times = is_rare / self.outflow, np.zeros(len(ones))
+        for _ in range(8):
+            for _ in range(2):
+                kernels.relax(self._outward, holding, ones, times, 0.0)
+            unmet = kernels.unmet(self._outward, ones, times)
+            if np.max(unmet, where=is_rare, initial=0) <= 0.5:
+                return 2 * times.max() if (times * self.outflow).max() < 1e9 else None
+        return None
 
     def _passage(self, states: np.ndarray) -> "MultilevelPassage":
         inner = submatrix(self._matrix, states)

@@ -4,7 +4,6 @@ import heapq
 import numbers
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from fractions import Fraction
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from markovembed.chain.chain import Chain
 from markovembed.chain.inputs import ROW_TOLERANCE, row_label
 from markovembed.chain.structure import Structure
 from markovembed.errors import MatrixError, TooLargeError
+from markovembed.support.lazy import cached_property
 from markovembed.support.progress import task
 from markovembed.support.tables import Table, Tabular
 

@@ -6,7 +6,6 @@ The long-run shares of level b + 1 are then those of level b times one matrix, N
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from scipy import sparse
 from markovembed.chain.chain import Chain
 from markovembed.chain.dense import time_before_leaving
 from markovembed.errors import AccuracyError
+from markovembed.support.lazy import cached_property
 
 Floats = NDArray[np.float64]
 

@@ -153,14 +153,14 @@ def _class_solver(matrix: sparse.csr_array, numbers: np.ndarray, setup: Setup) -
             return _EliminatedClasses(matrix, class_of, method, setup)
         from markovembed.chain.multilevel import MultilevelClass
 
-        return MultilevelClass(matrix, setup.ledger, setup.guess)
+        return MultilevelClass(matrix, setup.ledger, setup.guess, setup.layers)
 
     return Attempts(methods, build)
 
 
 def _parts(class_of: np.ndarray, method: str) -> Iterator[np.ndarray]:
     """Large classes get a solver each. The small ones, however many, share one."""
-    sizes = np.bincount(class_of)
+    sizes = np.bincount(class_of) if class_of.any() else np.array([len(class_of)])
     alone = sizes > (LARGE_CLASS if method != "multilevel" else 64)
     for number in np.flatnonzero(alone):
         yield np.flatnonzero(class_of == number)

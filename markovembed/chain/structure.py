@@ -1,12 +1,14 @@
 """Classes, periods and reachability, from the pattern alone: 1e-300 is an edge."""
 
-from functools import cached_property
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from markovembed.chain.inputs import entry_rows
+from markovembed.jit.policy import should_compile
+from markovembed.support.lazy import cached_property
+
+_SECONDS_AN_ENTRY = 1e-7  # to find classes and layers with SciPy
 
 
 def groups(labels: np.ndarray, members: np.ndarray) -> list[np.ndarray]:
@@ -51,22 +53,30 @@ class Structure:
         self._matrix = matrix
         size = matrix.shape[0]
         count, labels = 1, np.zeros(size, dtype=np.int32)
-        if matrix.nnz < size**2:
+        self.layers = None
+        if should_compile(matrix.nnz * _SECONDS_AN_ENTRY) and matrix.nnz < min(size**2, 2**31):
+            from markovembed.chain import patterns
+
+            self.layers = patterns.layers_if_irreducible(matrix)
+        if matrix.nnz < size**2 and self.layers is None:
             count, labels = csgraph.connected_components(matrix, connection="strong")
-        closed = np.ones(count, dtype=bool)
-        first = np.zeros(1, dtype=int)
+        self.labels, self.closed_count, self.first_states = labels, 1, np.zeros(1, dtype=int)
+        self.recurrent, self.transient = np.arange(size, dtype=np.int32), np.zeros(0, dtype=int)
+        self.class_of = labels  # the closed class of each recurrent state
         if count > 1:
-            first = np.unique(labels, return_index=True)[1]
-            labels = np.argsort(np.argsort(first)).astype(np.int32)[labels]
-            sources = np.repeat(labels, np.diff(matrix.indptr))
-            closed[sources[sources != labels[matrix.indices]]] = False
-        self.labels = labels
+            self._divide(count, labels)
+
+    def _divide(self, count: int, labels: np.ndarray) -> None:
+        first = np.unique(labels, return_index=True)[1]
+        self.labels = labels = np.argsort(np.argsort(first)).astype(np.int32)[labels]
+        sources = np.repeat(labels, np.diff(self._matrix.indptr))
+        closed = np.ones(count, dtype=bool)
+        closed[sources[sources != labels[self._matrix.indices]]] = False
         self.closed_count = int(closed.sum())
         self.first_states = np.sort(first)[closed]
         is_recurrent = closed[labels]
-        self.recurrent = np.arange(size, dtype=np.int32)[is_recurrent]
+        self.recurrent = self.recurrent[is_recurrent]
         self.transient = np.flatnonzero(~is_recurrent)
-        # The closed class of each recurrent state.
         self.class_of = (np.cumsum(closed, dtype=np.int32) - 1)[labels[is_recurrent]]
 
     def describes(self, matrix: sparse.csr_array) -> bool:
