@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from markovembed.chain import acceleration, kernels
 from markovembed.chain.hierarchy import Level, PoissonLevel, Tactic
 from markovembed.chain.kernels import LEAST, TOP, Graph
+from markovembed.errors import AccuracyError
 
 TOLERANCE = 1e-10
 DIGITS = -math.log10(TOLERANCE)
@@ -27,11 +29,11 @@ class Watch:
 
     def __init__(self, advance: Callable[[float], None]) -> None:
         self._advance, self._digits = advance, 0.0
-        self.forget()
+        self.begin(_MOST_CYCLES)
 
-    def forget(self) -> None:
-        """Begin with another method."""
-        self.cycles, self._amplification = 0, 1.0
+    def begin(self, most_cycles: int) -> None:
+        """Forget all but the progress shown, for another attempt."""
+        self.cycles, self.most_cycles, self._amplification = 0, most_cycles, 1.0
         self.restart()
 
     def error(self, change: float, amplification: float) -> float:
@@ -56,7 +58,7 @@ class Watch:
         self._since += 1
         if error < self._best / 2:
             self._best, self._since = error, 0
-        return self._since > patience or self.cycles >= _MOST_CYCLES
+        return self._since > patience or self.cycles >= self.most_cycles
 
 
 def _anderson(size: int, depth: int) -> acceleration.Anderson:
@@ -95,13 +97,31 @@ def by_sweeps(halves: Graph, x: np.ndarray, source: int, watch: Watch) -> tuple[
     return _with_residual(halves, x, error)
 
 
-def by_levels(top: Level, x: np.ndarray, watch: Watch) -> tuple[float, float]:
-    """Find the stationary flows in place. Return their relative error and their residual."""
-    watch.forget()
+def by_levels(
+    top: Level, x: np.ndarray, start: np.ndarray | None, watch: Watch
+) -> tuple[float, float]:
+    """Find the stationary flows in place. Return their relative error and their residual.
+
+    A `start` that leads to trouble is dropped for equal flows, which are slower and safer.
+    """
+    if start is not None:
+        x[:] = start
+        with suppress(AccuracyError):
+            found = _cycles(top, x, watch, _TACTICS[:2], _MOST_CYCLES // 5)
+            if found[0] <= TOLERANCE:
+                return found
+    x[:] = TOP
+    return _cycles(top, x, watch, _TACTICS, _MOST_CYCLES)
+
+
+def _cycles(
+    top: Level, x: np.ndarray, watch: Watch, tactics: tuple[Tactic, ...], most: int
+) -> tuple[float, float]:
+    watch.begin(most)
     error, stalls, regroupings = math.inf, 0, 0
-    while not error <= TOLERANCE and stalls < len(_TACTICS) and watch.cycles < _MOST_CYCLES:
+    while not error <= TOLERANCE and stalls < len(tactics) and watch.cycles < most:
         _approach(top, x, watch)
-        tactic = _TACTICS[stalls]
+        tactic = tactics[stalls]
         if regroupings >= 2:  # the weights of deep wells are swinging, which overshooting feeds
             tactic = tactic._replace(overshoot=False)
         error, stale = _converge(top, x, watch, tactic)
@@ -116,7 +136,7 @@ def _with_residual(graph: Graph, x: np.ndarray, error: float) -> tuple[float, fl
 
 def _approach(top: Level, x: np.ndarray, watch: Watch) -> None:
     """Run plain cycles, which are stable however wrong x is, until its shape is about right."""
-    for cycle in range(_MOST_CYCLES // 4):
+    for cycle in range(watch.most_cycles // 4):
         if cycle in (0, 7) or cycle % 16 == 15:
             top.coarser = None
         before = x.copy()

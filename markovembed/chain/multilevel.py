@@ -56,10 +56,8 @@ class _Balance:
             if is_worth_sweeping:
                 found = iteration.by_sweeps(self._jumps(halved=True), self.flows, busy, watch)
             if not found[0] <= TOLERANCE:
-                top = self._top
-                if not found[0] < 0.01:
-                    self.flows[:] = self._first_flows(guess, busy, share)
-                found = iteration.by_levels(top, self.flows, watch)
+                start = self.flows if found[0] < 0.01 else self._start(guess, busy, share)
+                found = iteration.by_levels(self._top, self.flows, start, watch)
         _vouch("the law", size, *found, ledger)
 
     def _jumps(self, halved: bool = False) -> kernels.Graph:
@@ -73,13 +71,16 @@ class _Balance:
     def _top(self) -> Level:
         return Level(self._jumps(), np.ones(len(self.flows)))
 
-    def _first_flows(self, guess: np.ndarray | None, busy: int, share: float) -> np.ndarray | float:
-        """A steep tail that starts too high drains slowly, so it starts at its likeliest path."""
+    def _start(self, guess: np.ndarray | None, busy: int, share: float) -> np.ndarray | None:
+        """Return rough flows, if any promise more than equal ones."""
+        _ = self._top  # which finds the outflows
         if guess is not None and guess.max() > 0:
             flows = guess / guess.max() * self.outflow
             return np.maximum(flows / flows.max() * TOP, FLOOR)
-        if share <= _CONCENTRATED:
-            return TOP
+        return self._by_likeliest_paths(busy) if share > _CONCENTRATED else None
+
+    def _by_likeliest_paths(self, busy: int) -> np.ndarray:
+        """A steep tail that starts too high drains slowly, so it is better to start too low."""
         starts, targets, rates = self._outward
         lengths = np.repeat(self.outflow, np.diff(starts))
         np.log(np.maximum(np.abs(lengths / rates, out=lengths), 1, out=lengths), out=lengths)
