@@ -15,7 +15,7 @@ def _in_python(request, monkeypatch):
     """All these models share a step, so their small jobs would add up to compiling it."""
     seconds = -1 if request.node.get_closest_marker("slow") else math.inf
     monkeypatch.setattr(policy, "STEP_SECONDS", seconds)
-    monkeypatch.setattr(listing, "should_compile", lambda _: seconds < 0)
+    monkeypatch.setattr(listing.Listing, "_compiles", lambda *_: seconds < 0)
 
 
 @pytest.fixture(autouse=True)

@@ -149,7 +149,7 @@ def test_a_large_model_has_the_same_chain_compiled_and_in_python(load, monkeypat
     model = load(GRID.replace("FAULT", ""))
     compiled = me.state_space(model, {"N": 150})
     assert compiled.chain.limit() @ compiled.rewards == pytest.approx(1 + 1 / 2, rel=1e-10)
-    monkeypatch.setattr(listing, "should_compile", lambda _: False)
+    monkeypatch.setattr(listing.Listing, "_compiles", lambda *_: False)
     plain = me.state_space(model, {"N": 150})
     assert (plain.matrix != compiled.matrix).nnz == 0
     assert np.array_equal(plain.rewards, compiled.rewards)

@@ -21,7 +21,7 @@ from markovembed.files.formats.prism.running.search import (
 from markovembed.files.formats.prism.running.states import Ends
 from markovembed.files.formats.prism.running.step import STACK_SIZE
 from markovembed.files.formats.prism.running.tables import Group
-from markovembed.jit.policy import should_compile
+from markovembed.jit.policy import interpreting, should_compile
 from markovembed.modeling.kernels import FAILED
 from markovembed.modeling.picks import Picks
 from markovembed.modeling.walk_compiled import ENOUGH, FOUND, LAST, SOURCE
@@ -136,12 +136,20 @@ class Listing:
 
     def _search(self, states: Any, slots: Any, status: Any, *block: Any) -> int:
         own: Any = (self._reader, self._moves, self._packing)
-        foreseen = min(_STATES_FORESEEN * int(status[FOUND]), self._most_states, int(status[LAST]))
-        if should_compile(self._seconds * max(foreseen / max(self._listed, 1), 1)):
+        if self._compiles(int(status[FOUND]), int(status[LAST])):
             return compiled_search()(*own, states, slots, status, *block)
         status[ENOUGH], first, started = _PATHS_IN_PYTHON, int(status[SOURCE]), time.thread_time()
         own = (part._make(_views(part)) for part in own)
-        outcome = search(*own, states, *_views((slots, status, *block)))  # `states` is read by rows
+        with interpreting(search):  # `states` is read by rows, which a view does not give
+            outcome = search(*own, states, *_views((slots, status, *block)))
         self._seconds += time.thread_time() - started
         self._listed += int(status[SOURCE]) - first
         return outcome
+
+    def _compiles(self, found: int, sources: int) -> bool:
+        """One large job is reason to compile, and so are many small ones."""
+        foreseen = min(_STATES_FORESEEN * found, self._most_states, sources)
+        is_large = should_compile(self._seconds * max(foreseen / max(self._listed, 1), 1))
+        return is_large or should_compile(
+            0, search, ready=bool(compiled_search.cache_info().currsize)
+        )
