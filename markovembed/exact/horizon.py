@@ -9,9 +9,9 @@ from markovembed.errors import AccuracyError, TooLargeError
 from markovembed.exact.averages import (
     Averages,
     Floats,
+    PathSums,
     by_parameter,
     checked_transitions,
-    reward_slopes,
 )
 from markovembed.exact.space import StateSpace
 from markovembed.modeling.workspace import Derivatives
@@ -59,17 +59,15 @@ def _second_pass(
             "Ask for fewer parameters at a time."
         )
     means = occupancy @ space.rewards
-    slopes, covariance = np.zeros((len(directions), measures)), np.zeros((measures, measures))
-    blocks = []
+    sums, blocks = PathSums(space, derivatives), []
     for paths in checked_transitions(space, derivatives):
         share = occupancy[paths.source]
         centred = paths.rewards - means
-        slopes += paths.slopes.T @ (share[:, None] * centred)
-        slopes[: len(derivatives.reals)] += reward_slopes(paths, share)
-        covariance += centred.T @ ((share * paths.probability)[:, None] * centred)
+        sums.add(paths, share, share[:, None] * centred, centred if variance else None)
         entries = [*paths.slopes.T[asked], *(paths.probability * centred.T if variance else ())]
         shape = (len(paths.offsets) - 1, size)
         blocks.append([_merged(data, paths.target, paths.offsets, shape) for data in entries])
+    slopes, covariance = sums.totals()
     couplings = [sparse.vstack(column, format="csr") for column in zip(*blocks)]
     carried = _totals(space, steps, couplings)[:, 1:].T @ (space.rewards - means) / steps
     slopes[asked] += carried[: len(asked)]

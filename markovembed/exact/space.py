@@ -16,13 +16,12 @@ from markovembed.chain.chain import Chain
 from markovembed.chain.inputs import entry_rows
 from markovembed.embedding.domain import LARGEST_INTEGER
 from markovembed.errors import ModelError, ParameterError, TooLargeError
-from markovembed.exact.assembly import Rows, lexicographic_order
 from markovembed.exact.chains import ModelChain, StateNames
-from markovembed.exact.forecast import require_room_to_grow, require_room_to_wander
+from markovembed.exact.finding import MAX_STATES, Search, Stopped, kept_paths
+from markovembed.exact.forecast import require_room_to_grow
 from markovembed.exact.thresholds import bound_of
 from markovembed.modeling.draws import UNBOUNDED
 from markovembed.modeling.model import ModelLike, as_model
-from markovembed.modeling.own_rates import EventRewards
 from markovembed.modeling.paths import Paths
 from markovembed.modeling.point import Point
 from markovembed.modeling.walk import TooManyStates, Walk
@@ -32,14 +31,10 @@ from markovembed.support.lazy import cached_property
 from markovembed.support.notices import Kind, Notice, option
 from markovembed.support.progress import task
 
-MAX_STATES = 12_000_000
-_TRANSITIONS_PER_STATE = 12  # of the states allowed, so that one limit bounds the memory
-_INTEGERS_PER_STATE = 16
 _MOST_COMPONENTS = 4096
 _MOST_GRAPH_EDGES = 2_000_000
 _PROBE_LIMIT, _PROBE_STATES = 5000, 1_000_000
 _MOST_BOUNDS_TRIED = 4
-_PATHS_BEFORE_FORECAST = 2**22  # about a second of compiled work
 
 
 @dataclass(frozen=True)
@@ -117,13 +112,18 @@ class StateSpace:
 
     def transitions(self, derivatives: Derivatives | None = None) -> Iterator[Paths]:
         """Yield every path of every state, in blocks. A block is valid until the next."""
-        walk = Walk(
-            self.point, self.states, derivatives=derivatives, limits=self.limits, spread=False
-        )
-        with task("Replaying the steps", len(self)) as advance:
+        asked = derivatives or Derivatives()
+
+        def walked() -> Iterator[Paths]:
+            options: Any = {"derivatives": asked, "limits": self.limits, "spread": False}
+            walk = Walk(self.point, self.states, **options)
             for paths in walk:
                 if len(walk.states) > len(self) and paths.target.max() >= len(self):
                     raise Escaped(paths)
+                yield paths
+
+        with task("Replaying the steps", len(self)) as advance:
+            for paths in kept_paths(self.point, self.states, self.limits, asked, walked):
                 yield paths
                 advance(len(paths.offsets) - 1)
 
@@ -167,64 +167,22 @@ class Escaped(ModelError):
         self.paths = paths
 
 
-class _Cut(Exception):
-    """A search was told to stop at a cut or at some number of states, and has found these."""
-
-    def __init__(self, states: NDArray[np.int32]) -> None:
-        self.states = states
-
-
 def explore(
     point: Point,
     limits: NDArray[np.int64] | None = None,
     *,
     states: NDArray[np.int32] | None = None,
-    max_states: int = MAX_STATES,
     method: str = "auto",
-    stop_at_cut: bool = False,
-    pause_at: float = math.inf,
+    **options: Any,
 ) -> StateSpace:
-    """Build the chain on all that the start, or the given states, can reach within the limits."""
-    layout = point.layout
-    most = min(max_states, max(max_states, MAX_STATES) * _INTEGERS_PER_STATE // layout.width)
-    most_transitions = max(max_states, MAX_STATES) * _TRANSITIONS_PER_STATE
-    seeds = layout.starts if states is None else states
-    walk = Walk(point, seeds, limits=limits, max_states=most)
-    finds_rate = point.own_rate == UNBOUNDED
-    event_rewards = walk.event_rewards = EventRewards(point) if finds_rate else None
-    walk.prepare = Rows.prepare
-    rows = Rows(layout.width)
-    transitions, walked, next_forecast = 0, 0, _PATHS_BEFORE_FORECAST
-    with task("Finding states") as advance:
-        for paths in walk:
-            if (stop_at_cut and paths.cut.any()) or len(walk.states) > pause_at:
-                raise _Cut(walk.states)
-            rows.add(paths)
-            transitions += len(paths.branches.landing)
-            if transitions > most_transitions:
-                raise TooManyStates(f"{point} has more than {most_transitions:,} transitions.")
-            advance(len(paths.offsets) - 1)
-            walked += len(paths.target)
-            if walked > next_forecast and states is None:
-                room = min(most, most_transitions * paths.rows.stop // transitions)
-                require_room_to_grow(point, walk.states, limits, room)
-                is_wide = 1.1 * paths.rows.stop < len(walk.states) < room / 2  # by its frontier
-                if is_wide and next_forecast == _PATHS_BEFORE_FORECAST:
-                    paths_each = walked / paths.rows.stop
-                    require_room_to_wander(point, walk.states, limits, room, paths_each)
-                next_forecast *= 2
+    """Build the chain on all that the start, or the given states, can reach within the limits.
 
-    if event_rewards is not None:
-        event_rewards.check()
-    order = lexicographic_order(walk.states)
-    ordered = walk.states[order]
-    del walk, paths
-    start = 0 if states is None else int(np.argmax((states == layout.initial).all(axis=1)))
-    start = int(np.argmax(order == start))
-    matrix, rewards, cuts, _ = rows.assembled(order)
+    The `options` are those of a `Search`, such as `max_states`.
+    """
+    ordered, start, (matrix, rewards, cuts, _) = Search(limits, **options).find(point, states)
     kept_limits = None if cuts is None else limits
     space = StateSpace(point, ordered, start, matrix, rewards, kept_limits, cuts, method)
-    return _at_least_rate(space) if finds_rate else space
+    return _at_least_rate(space) if point.own_rate == UNBOUNDED else space
 
 
 def _at_least_rate(space: StateSpace) -> StateSpace:
@@ -267,7 +225,7 @@ def finite_space(
     limits = first_limits(point, may_grow) if point.model.data is None else None  # a matrix ends
     try:
         return whole(limits)
-    except _Cut as cut:
+    except Stopped as cut:
         if not may_grow:
             raise Outgrown from None
         found = cut.states
@@ -275,9 +233,18 @@ def finite_space(
         raise too_large(error) from None
     if limits is None or (math.inf in point.values.values() and not _ends(point, found, limits)):
         return None
+
+    def ends_within_probe(found: NDArray[np.int32]) -> bool:
+        with suppress(TooManyStates, ModelError):
+            ends = _ends(point, found, limits)
+            if ends and all(end < limits[k] + _PROBE_LIMIT for k, end in ends.items()):
+                require_room_to_grow(point, found, limits + _PROBE_LIMIT, max_states)
+                return True
+        return False
+
     try:
-        return whole(limits + _PROBE_LIMIT, pause_at=_PROBE_STATES)
-    except _Cut as cut:
+        return whole(limits + _PROBE_LIMIT, pause_at=_PROBE_STATES, goes_on=ends_within_probe)
+    except Stopped as cut:
         found = cut.states
     except TooManyStates:
         return None
@@ -291,7 +258,7 @@ def finite_space(
             require_room_to_grow(point, found, wider, max_states)
             try:
                 return whole(np.maximum(wider, limits + _PROBE_LIMIT))
-            except _Cut as cut:
+            except Stopped as cut:
                 found = cut.states
     return None
 

@@ -2,6 +2,7 @@
 
 import queue
 import threading
+import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from contextlib import suppress
@@ -19,6 +20,8 @@ from markovembed.support import progress
 _MOST_IN_FLIGHT = 2048
 _POLL_SECONDS = 0.1
 _GRACE_SECONDS = 2.0
+_SHORT_SECONDS, _MOST_OVERRUN = 0.03, 0.5
+_FEW_JOBS = 4  # for each core
 
 _inside_job: ContextVar[bool] = ContextVar("inside_job", default=False)
 
@@ -30,13 +33,15 @@ def run_tasks(
     executor: Executor | None = None,
     store: StudyStore | None = None,
     label: str = "Running",
+    short_in_turn: bool = False,
 ) -> dict[str, Any]:
     """Return `function(*arguments)` for each job, by key and in the jobs' order.
 
     Jobs run on `executor`, or on threads, so they must not change arguments that they share.
     With a `store`, jobs already in it are not run again, each result is saved as it arrives, and
     results come back as JSON holds them (lists for tuples and arrays), whether fresh or resumed.
-    Ctrl-C or the first failure cancels the rest.
+    Ctrl-C or the first failure cancels the rest. `short_in_turn` is for jobs that are all Python
+    when they are short, which threads would only slow: they run in turn until they prove long.
 
     >>> run_tasks(pow, {"small": (2, 3), "large": (2, 10)})
     {'small': 8, 'large': 1024}
@@ -69,6 +74,15 @@ def run_tasks(
                     keep(key, function(*arguments))
                     advance(1)
             else:
+                overrun = 0.0
+                takes_turns = short_in_turn and len(waiting) > _FEW_JOBS * usable_cores()
+                for key in list(waiting) if takes_turns else ():
+                    started = time.process_time()
+                    keep(key, function(*waiting.pop(key)))
+                    advance(1)
+                    overrun = max(overrun + time.process_time() - started - _SHORT_SECONDS, 0)
+                    if overrun > _MOST_OVERRUN:
+                        break
                 with DaemonThreads(min(usable_cores(), len(waiting))) as threads:
                     _Batch(function, waiting, threads, keep, advance).run()
     return {key: results[key] for key in jobs}

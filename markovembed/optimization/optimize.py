@@ -132,7 +132,7 @@ def search(
         problem = dataclasses.replace(problem, region=region)
     if name in registry.EXACT:
         most = max_states or (MAX_STATES if name == "exhaustive" else _EXACT_STATES)
-        return _exactly(Solver(problem, most), name, exact_search.ALLOWANCE)
+        return _exactly(Solver(problem, most, in_turn=True), name, exact_search.ALLOWANCE)
     if name == "auto":
         result = _exactly_if_quick(problem, budget, seed, max_states)
         if result is not None:
@@ -152,7 +152,7 @@ def _exactly_if_quick(
     states = min(states_for(2 * each, problem.horizon), most or MAX_STATES)
     if states < 10:
         return None
-    solver = Solver(problem, states)
+    solver = Solver(problem, states, in_turn=True)
     with (
         answers.keeping_the_best(lambda: answers.exact_answer(solver, "exact")),
         exact_search.counting(solver, "Sizing the search"),

@@ -12,6 +12,7 @@ import numpy as np
 from markovembed.embedding.domain import Domain
 from markovembed.errors import AccuracyError, ParameterError, TooLargeError, UnstableError
 from markovembed.exact.averages import Floats
+from markovembed.exact.kept import Kept
 from markovembed.exact.solve import solve_point
 from markovembed.exact.truncation import Budget
 from markovembed.modeling.model import ModelLike, as_model
@@ -145,7 +146,7 @@ def interpolations(
         return np.array([solution[name].value for name in names])
 
     rows = []
-    with task("Solving along the curve", len(first)) as advance:
+    with Kept().keeping(), task("Solving along the curve", len(first)) as advance:
         for y in zip(*(values.tolist() for values in positions.values())):
             rows.append([exact(y), multilinear(exact, domains, y), simplex(exact, domains, y)])
             advance(1)

@@ -56,6 +56,7 @@ class Stage(NamedTuple):
     label: str
     function: Callable[..., Any]
     jobs: Mapping[str, tuple]
+    short_in_turn: bool = False  # as for `run_tasks`
 
 
 @dataclass
@@ -107,8 +108,9 @@ def run_study(
         kind = experiment.kind
         done = StudyStore(path, kind=kind, identity=identity, seed=seed, settings=settings)
         try:
-            for label, function, jobs in experiment.stages(done):
-                run_tasks(function, jobs, executor=executor, store=done, label=label)
+            for label, function, jobs, in_turn in experiment.stages(done):
+                options: Any = {"label": label, "short_in_turn": in_turn}
+                run_tasks(function, jobs, executor=executor, store=done, **options)
         except KeyboardInterrupt:
             experiment.interrupted(done)
             raise

@@ -1,13 +1,16 @@
 """Exact and simulated measures over a grid of one or two parameters."""
 
 import dataclasses
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, field
 from typing import Any
 
 from markovembed import errors
 from markovembed.errors import ParameterError
+from markovembed.exact.kept import Kept
 from markovembed.exact.solve import solve_point
 from markovembed.exact.space import MAX_STATES
 from markovembed.exact.truncation import Budget
@@ -49,6 +52,7 @@ class _Work:
     max_states: int
     run: Runs | None  # each point has its own seed
     points: int
+    kept: Kept = field(default_factory=Kept)
 
 
 def sweep(
@@ -149,7 +153,7 @@ def _differentiated(grid: Grid, gradient: Any, over: Any) -> tuple[str, ...]:
 
 @dataclass
 class _Sweeping(Experiment[Sweep]):
-    """One job at each point."""
+    """One job at each point. Those of one cell come together, while its search is kept."""
 
     kind = "sweep"
     work: _Work
@@ -172,11 +176,15 @@ class _Sweeping(Experiment[Sweep]):
         }
 
     def stages(self, done: StudyStore) -> Iterator[Stage]:
+        model, work = self.grid.model, self.work
+        cells = [_cell_of(model, point) for point in self.grid.points]
+        counts, firsts = Counter(cells), {cell: k for k, cell in enumerate(dict.fromkeys(cells))}
+        rows = sorted(zip(cells, self._keys, self.grid.designs), key=lambda row: firsts[row[0]])
         jobs = {
-            key: (self.grid.model, design, self.work, derive_seed(done.seed, key))
-            for key, design in zip(self._keys, self.grid.designs)
+            key: (model, design, work, derive_seed(done.seed, key), counts[cell] > 1)
+            for cell, key, design in rows
         }
-        yield Stage("Sweeping", _evaluate, jobs)
+        yield Stage("Sweeping", _evaluate, jobs, short_in_turn=work.run is None)
 
     def result(self, done: StudyStore) -> Sweep:
         points, run = self.grid.points, self.work.run
@@ -198,6 +206,17 @@ class _Sweeping(Experiment[Sweep]):
         raise SweepInterrupted(self.result(done)) from None
 
 
+def _cell_of(model: Model, point: Mapping[str, Any]) -> tuple[Any, ...]:
+    """Return what the points that can share a search have in common."""
+
+    def reach(name: str, value: Any) -> Any:
+        kind: Any = model.parameters[name]
+        is_between = name in model.integers and value != UNLIMITED
+        return kind.domain.stencil(value, 2) if is_between else value
+
+    return tuple(reach(name, value) for name, value in point.items())
+
+
 def _run_settings(steps: int, replications: int, warmup: int | None, horizon: int | None) -> Runs:
     if horizon is not None:
         if warmup:
@@ -208,7 +227,9 @@ def _run_settings(steps: int, replications: int, warmup: int | None, horizon: in
     return Runs.of(steps=steps, replications=replications, warmup=warmup, seed=0, most=most)
 
 
-def _evaluate(model: Model, values: Mapping[str, Any], work: _Work, seed: int) -> dict[str, Any]:
+def _evaluate(
+    model: Model, values: Mapping[str, Any], work: _Work, seed: int, shares_cell: bool
+) -> dict[str, Any]:
     point = model.at(values)
     row: dict[str, Any] = {"warnings": []}
     # A network has no user's step to be at fault, so its ModelError says that it has no chain.
@@ -217,11 +238,12 @@ def _evaluate(model: Model, values: Mapping[str, Any], work: _Work, seed: int) -
     def solve() -> Any:
         options: Any = {"horizon": work.horizon, "budget": Budget(work.max_states)}
         options["states"] = work.max_states != MAX_STATES  # as in `solve`
-        try:
-            return solve_point(point, gradient=work.gradient, **options)
-        except errors.GradientError as error:
-            row["warnings"].append(str(error))
-            return solve_point(point, **options)
+        with work.kept.keeping() if shares_cell or work.gradient else nullcontext():
+            try:
+                return solve_point(point, gradient=work.gradient, **options)
+            except errors.GradientError as error:
+                row["warnings"].append(str(error))
+                return solve_point(point, **options)
 
     def simulate() -> Any:
         run: Any = work.run

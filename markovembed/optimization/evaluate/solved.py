@@ -12,6 +12,7 @@ from markovembed.errors import (
     TooLargeError,
     UnstableError,
 )
+from markovembed.exact.kept import Kept
 from markovembed.exact.results import ExactMeasure, Solution
 from markovembed.exact.solve import solve_point
 from markovembed.exact.truncation import Budget
@@ -63,10 +64,14 @@ def states_for(work: float, horizon: int | None) -> int:
 
 
 class Solver:
-    """Solves designs, remembers them, and keeps the best that can be an answer."""
+    """Solves designs, remembers them, and keeps the best that can be an answer.
 
-    def __init__(self, problem: DesignProblem, max_states: int) -> None:
+    Designs in one cell share a search. If they come `in_turn`, each solve starts from the last.
+    """
+
+    def __init__(self, problem: DesignProblem, max_states: int, in_turn: bool = False) -> None:
         self.problem, self.max_states = problem, max_states
+        self._kept = Kept(in_turn)
         self.outcomes: dict[Design, Outcome] = {}
         self.best: Design | None = None
         self.history: list[Iterate] = []
@@ -102,7 +107,7 @@ class Solver:
     def _solve(self, design: Design, gradient: Sequence[str]) -> Outcome:
         problem = self.problem
         try:
-            with problem.excusing_ends(design):
+            with problem.excusing_ends(design), self._kept.keeping():
                 solution, readings = self._read(design, gradient)
         except Barred as reason:
             self._charge(_PER_SOLVE / 20)

@@ -9,6 +9,7 @@ from scipy.optimize import minimize_scalar
 
 from markovembed.embedding.coefficients import Coefficients
 from markovembed.errors import AccuracyError, ParameterError, TooLargeError, UnstableError
+from markovembed.exact.kept import Kept
 from markovembed.exact.sides import LEFT, RIGHT
 from markovembed.exact.truncation import Budget
 from markovembed.modeling.model import Model, ModelLike, with_measures
@@ -78,7 +79,8 @@ def tune(
         )
     try:
         line, integers = _line(model, name, parameters, span, budget)
-        result = _tune(Curve(line, measure, integers), spline, sizes)
+        with Kept(in_turn=True).keeping():
+            result = _tune(Curve(line, measure, integers), spline, sizes)
     except TooLargeError as error:
         raise spans.with_remedy(error, budget) from None
     warn_all(result.warnings)
