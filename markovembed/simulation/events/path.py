@@ -166,6 +166,10 @@ class EventPath(Path):
         """Return a view of the tallies by class, in one row of sums or in many."""
         return sums[..., : self._surplus].reshape(*sums.shape[:-1], -1, at.TALLIES)
 
+    def surplus(self, sums: np.ndarray) -> np.ndarray:
+        """Return, by law, how far its draws and their squares exceeded their means."""
+        return sums[..., self._surplus : self._bins].reshape(*sums.shape[:-1], -1, 2)
+
     def finish(self) -> None:
         del self.engine
 
@@ -201,8 +205,7 @@ class EventPath(Path):
         if not _has_chance(network):
             return found
         pieces = batches.pooled(MOST_RUNS_INSPECTED).by_run()[0]
-        surplus = pieces[..., self._surplus : self._bins].reshape(*pieces.shape[:2], -1, 2)
-        allow_for_draws(found, network, surplus, self.quantiles)
+        allow_for_draws(found, network, self.surplus(pieces), self.quantiles)
         doubt_rare_work(found, network, tallies)
         found.allow_for(self._unseen(total, confidence)[None], UNSEEN)
         return found

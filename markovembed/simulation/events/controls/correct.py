@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,16 +11,19 @@ from markovembed.simulation import doubts
 from markovembed.simulation.analysis import MOST_RUNS_INSPECTED, Assessment
 from markovembed.simulation.batches import Batches
 from markovembed.simulation.controls.assess import assess
-from markovembed.simulation.controls.regression import centred, fitting_pieces
+from markovembed.simulation.controls.regression import by_group, centred, fitting_pieces
 from markovembed.simulation.controls.scheme import Martingales, Sums
-from markovembed.simulation.events.drawn import UNTYPICAL
+from markovembed.simulation.events import layout as at
+from markovembed.simulation.events.controls.moments import has_heavy_tail
+from markovembed.simulation.events.drawn import UNTYPICAL, allow_for_draws
 from markovembed.simulation.jackknife import Jackknife
 from markovembed.simulation.length import Length
 from markovembed.simulation.quantiles import Quantile
 
 MOST_RUNS = MOST_RUNS_INSPECTED  # more are fitted in this many groups
 LEAST_PIECES_PER_CONTROL = 3
-_MOST_EDGES = 12
+_FEWEST_EVENTS, _MOST_EDGES = 50, 12
+_HEAVY_SKEWNESS = 0.25  # to expect, either way, where a run shows none
 _WIDER = 1.5  # than a quantile's plain interval, so that the corrected one lies within
 
 
@@ -36,27 +40,38 @@ def correct(
     fit those events, and tell nothing of the ones that the run missed.
     """
     controls, groups = path.controls, len(found.jackknife.errors)
+    if path.cycle:  # a piece goes on to the end of a cycle, so it is not of the length asked for
+        batches = replace(batches, lengths=path.tallies(batches.sums)[:, 0, at.TIME])
     batches = _in_groups(batches, groups, fitting_pieces(len(controls)))
     if len(batches.lengths) < LEAST_PIECES_PER_CONTROL * len(controls) or groups < 10:
         return
     stderr = dict(zip(found.names, found.jackknife.stderr.tolist()))
-    names = [
-        name
-        for name in found.names
-        if 0 < stderr[name] < math.inf
-        and found.doubts.get(name) not in (doubts.RARE, doubts.UNSEEN)
-    ]
+    names = [name for name in found.names if 0 < stderr[name] < math.inf]
     has_ends = controls.first_end < len(controls)
-    every = path.fractions(batches.sums, by_little=has_ends)
-    terms = [term for each in path.weighted_sums.values() for term, _ in each.terms]
-    fractions: dict[Any, Any] = {name: every[name] for name in names + terms if name in every}
-    near = [name for name in names if name in path.quantiles]
-    edges = {name: _edges_near(path.quantiles[name], found, name) for name in near}
+    fractions: dict[Any, Any] = path.fractions(batches.sums, by_little=has_ends)
+    edges = {
+        name: _edges_near(each, found, name)
+        for name, each in path.quantiles.items()
+        if name in names
+    }
+    telling = dict(fractions)
     for name, own in edges.items():
         fractions |= {(name, k): tail_fraction(path.quantiles[name], batches.sums, k) for k in own}
-    if not names:
+        telling[name] = fractions[name, own[len(own) // 2]]
+    enough = max(_FEWEST_EVENTS, len(controls))
+    names = [name for name in names if name not in telling or _events(*telling[name]) >= enough]
+    fitted = _fit(fractions, path, batches, length, confidence, groups) if names else None
+    if fitted is None:
         return
-    fitted = _fit(fractions, path, batches, length, confidence, groups)
+    if any(law and has_heavy_tail(law) for law in at.all_laws(path.network)):
+        # The controls leave the longest times alone, so what is left rests on those.
+        fitted.pieces = fitted.jackknife.errors[:groups].reshape(
+            batches.runs, -1, len(fitted.names)
+        )
+        drawn = path.surplus(by_group(batches.sums, groups).reshape(*fitted.pieces.shape[:2], -1))
+        skewed = fitted.jackknife.reaches(confidence, skewness=_HEAVY_SKEWNESS)
+        fitted.reaches = np.maximum(fitted.reaches, skewed.max(axis=0))
+        allow_for_draws(fitted, path.network, drawn, ())
     if not has_ends:  # then the runs are meant to feel their start
         fitted.doubts = {key: why for key, why in fitted.doubts.items() if why != doubts.DRIFTING}
     extra = len(fitted.jackknife.errors) - groups
@@ -68,6 +83,11 @@ def correct(
         elif not _adopt_quantile(found, name, fitted, edges[name], path, batches.total[0]):
             continue
         found.plain[name] = stderr[name]
+
+
+def _events(above: np.ndarray, below: np.ndarray) -> int:
+    """Count the pieces in which a ratio was not 0, or those in which it was not 1 if fewer."""
+    return int(min(np.count_nonzero(above), np.count_nonzero(~np.isclose(above, below, 1e-12, 0))))
 
 
 def _in_groups(batches: Batches, groups: int, wanted: int) -> Batches:
@@ -92,7 +112,7 @@ def _fit(
     length: Length,
     confidence: float,
     groups: int,
-) -> Assessment:
+) -> Assessment | None:
     """Fit each distinct numerator and denominator that varies, and assess their ratios."""
     sides = [np.ascontiguousarray(side) for pair in fractions.values() for side in pair]
     distinct = {side.tobytes(): side for side in sides}
@@ -101,6 +121,8 @@ def _fit(
     columns = np.column_stack(list(distinct.values()))
     means, deviations = centred(columns, batches.lengths)
     varies = deviations.any(axis=0)
+    if not varies.any():
+        return None
 
     def ratios(sums: np.ndarray, length: float) -> dict[Any, float]:
         whole = means * length
