@@ -49,17 +49,14 @@ def with_controls(plan: PlannedPath, runs: Runs, most_sums: int) -> PlannedPath:
 
 
 class _Chooser:
-    """`offered` holds as many controls as the runs can fit, on pieces that outlast the memory."""
+    """`offered` holds as many controls as the runs can fit weights for."""
 
     def __init__(self, pilot: EventPilot, runs: int, most_rows: int) -> None:
         self._pilot, self._runs, self._most_rows = pilot, runs, most_rows
         offer, self._memory = pilot.survey()
         self._shortest = max(_SHORTEST_PIECE * self._memory, pilot.cycle)
-        least, most = (
-            int(min(min(pilot.total / piece, most_rows) / _PIECES_PER_CONTROL, MAX_CONTROLS))
-            for piece in (self._shortest, self._memory)
-        )
-        self.offered = pilot.offered(offer, least, most)
+        rows = min(pilot.total / self._shortest, most_rows)
+        self.offered = pilot.offered(offer, int(min(rows / _PIECES_PER_CONTROL, MAX_CONTROLS)))
 
     def pieces(self, controls: int) -> int:
         """Return the pieces of each run on which to fit so many controls."""
@@ -86,10 +83,13 @@ class _Chooser:
             seen = seen._replace(plain=seen.responses * math.sqrt(_UNDERRATED))
             families = [_joined(families)]
         else:
-            families = [_joined(families[:1] + families[len(tried) :]), *families[1 : len(tried)]]
+            first = _joined(families[:1] + families[len(tried) :])  # which no other does without
+            others = families[1 : len(tried)]
+            families = [first, *(f._replace(columns=[*first.columns, *f.columns]) for f in others)]
         overhead = pilot.costs.overhead(offered)
         choice = choose(seen, families, pilot.total, pilot.costs.plain, overhead)
-        kept = tuple(name for name in names if name in " ".join(choice.kept).split())
+        words = " ".join([*choice.kept, families[0].name]).split() if choice.kept else []
+        kept = tuple(name for name in names if name in words)
         return replace(choice, kept=kept, dropped=tuple(n for n in names if n not in kept))
 
     def _family(self, name: str, columns: Sequence[str]) -> Family:

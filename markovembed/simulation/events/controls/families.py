@@ -91,17 +91,17 @@ class Offer:
         """How the controls that were last offered sum up a state."""
         return self._geography.view(self.groups, self.most)
 
-    def controls(self, least: int, most: int) -> list[Control]:
-        """Return up to `most` controls; or up to `least`, if the quadratic family needs more."""
-        room, found = max(least, most), list[Control]()
+    def controls(self, most: int) -> list[Control]:
+        """Return up to `most` controls. The groups are as fine as that leaves room for."""
+        found = list[Control]()
         for count in range(s.MOST_GROUPS, 0, -1):
             self.groups = self._geography.groups(count)
             if self.groups.shape[1] == count or count == 1:
                 self._end_span = _Span(_NEW_END)
-                found = self._quadratic(room)
-                if len(found) <= room:
+                found = self._quadratic(most)
+                if len(found) <= most:
                     break
-        if not any(not control.is_end for control in found[:room]):
+        if not any(not control.is_end for control in found[:most]):
             return []
         for family in self._bending():
             more = [control for source in self._drawn for control in self._bent(family, source)]
@@ -109,8 +109,9 @@ class Offer:
             if len(found) + len(more) + len(ends) <= most:
                 found += more + ends
             elif most - len(found) >= len(more) / 3:  # the stations that vary most come first
-                found += more[: most - len(found)]
-        return found[:room]
+                ends = ends[: len(ends) * (most - len(found)) // (len(more) + len(ends))]
+                found += more[: most - len(found) - len(ends)] + ends
+        return found[:most]
 
     def _bending(self) -> list[str]:
         families = [ROOT, SERVER, LONG]

@@ -90,9 +90,9 @@ class EventPilot:
         offer = Offer(self._geography, sources, path.visited, self.total, **about)
         return offer, max(float(memory), self.cycle)
 
-    def offered(self, offer: Offer, least: int, most: int) -> list[Control]:
+    def offered(self, offer: Offer, most: int) -> list[Control]:
         """Return the offer's controls, and see the state as they do from now on."""
-        found = offer.controls(least, most)
+        found = offer.controls(most)
         self._view = offer.view
         return found
 
