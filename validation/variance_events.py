@@ -16,7 +16,14 @@ from validation.single_server import wait_of
 
 LOADS, SPREAD = (0.8, 0.9), 1.5
 # Mean jobs where no exact value is known: what `--references 20000000` prints.
-REFERENCES: dict[tuple[str, float], float] = {}
+REFERENCES: dict[tuple[str, float], float] = {
+    ("M/G/4", 0.8): 6.78821,  # ± 0.0017
+    ("line of 3", 0.8): 20.5788,  # ± 0.0049
+    ("line of 5", 0.8): 36.4482,  # ± 0.0083
+    ("M/G/4", 0.9): 14.7318,  # ± 0.0039
+    ("line of 3", 0.9): 49.0437,  # ± 0.019
+    ("line of 5", 0.9): 86.6375,  # ± 0.051
+}
 REFERENCE_SEED = 10**6
 
 
