@@ -48,8 +48,12 @@ def mixed(discipline):
     }
     patience = None if discipline == "ps" else me.Uniform(0, 6)
     classes = {
-        "rush": Job("A", me.Empirical([0.2, 0.5, 2]), arrival=me.Erlang(2, mean=2), patience=patience),
-        "bulk": Job("A", me.Gamma(2, mean=0.8), arrival=0.3, batch=[0.5, 0.2, 0.3], next={"pack": 0.7}),
+        "rush": Job(
+            "A", me.Empirical([0.2, 0.5, 2]), arrival=me.Erlang(2, mean=2), patience=patience
+        ),
+        "bulk": Job(
+            "A", me.Gamma(2, mean=0.8), arrival=0.3, batch=[0.5, 0.2, 0.3], next={"pack": 0.7}
+        ),
         "pack": Job("B", scipy.stats.chi2(3, scale=0.3), next={"bulk": 0.2}),
     }
     return me.Network(stations, classes)
@@ -66,8 +70,10 @@ def largest_drift(path, customers):
     """The largest mean of any martingale, in standard errors."""
     sums = path.advance(np.full(100, customers // 100)).sums
     martingales = sums[:, path.width :][:, : path.controls.first_end]
+    martingales = martingales[:, martingales.any(axis=0)]  # a function may be 0 at every draw
     assert martingales.shape[1] > 15
-    return np.abs(martingales.sum(axis=0) / np.linalg.norm(martingales - martingales.mean(0), axis=0)).max()
+    spreads = np.linalg.norm(martingales - martingales.mean(axis=0), axis=0)
+    return np.abs(martingales.sum(axis=0) / spreads).max()
 
 
 @pytest.mark.parametrize("discipline", ["priority", "spt", "ps", "random"])
@@ -110,7 +116,9 @@ def test_a_controlled_path_draws_what_a_plain_one_does_and_can_be_forked_or_sent
     path, plain = with_every_control(network, 20_000), EventPath(network, "customers", 7)
     assert (path.advance(lengths).sums[:, : path.width] == plain.advance(lengths).sums).all()
     fork, sent = path.fork(8), pickle.loads(pickle.dumps(path))
-    assert (fork.advance(lengths).sums[:, : path.width] == plain.fork(8).advance(lengths).sums).all()
+    assert (
+        fork.advance(lengths).sums[:, : path.width] == plain.fork(8).advance(lengths).sums
+    ).all()
     assert (sent.advance(lengths).sums == path.advance(lengths).sums).all()
 
 
@@ -125,7 +133,9 @@ def test_the_log_is_that_of_a_plain_run(tmp_path):
 def test_the_mean_excess_of_a_lognormal_time_is_exact(sd):
     law = me.Lognormal(mean=1, sd=sd)
     found, spread = moments.of_law(law, 1e6, (0.5, 0.04, 0.004)), law.log_sd
-    above = [scipy.stats.norm.sf((np.log(found.knots) + k * spread**2 / 2) / spread) for k in (-1, 1)]
+    above = [
+        scipy.stats.norm.sf((np.log(found.knots) + k * spread**2 / 2) / spread) for k in (-1, 1)
+    ]
     assert found.excesses == pytest.approx(above[0] - found.knots * above[1], abs=1e-11)
 
 
@@ -139,7 +149,10 @@ def test_a_law_with_no_fourth_moment_is_cut_off(law):
 
 
 def test_a_route_that_is_hardly_ever_taken_gets_no_control():
-    classes = {"job": Job("A", 1.5, arrival=1.0, next={"job": 0.1, "odd": 1e-6}), "odd": Job("A", 1.0)}
+    classes = {
+        "job": Job("A", 1.5, arrival=1.0, next={"job": 0.1, "odd": 1e-6}),
+        "odd": Job("A", 1.0),
+    }
     path = with_every_control(me.Network({"A": me.Station()}, classes), 50_000)
     sources = path.controls.martingales.terms.sources
     assert sources["target"][sources["what"] == s.ROUTE].tolist() == [0]
@@ -178,7 +191,9 @@ def test_the_result_does_not_depend_on_the_unit_of_time():
         for unit in (3600, 1)
     )
     assert seconds.controls == hours.controls > 0
-    assert seconds["jobs"].value == pytest.approx(hours["jobs"].value, abs=hours["jobs"].stderr / 100)
+    assert seconds["jobs"].value == pytest.approx(
+        hours["jobs"].value, abs=hours["jobs"].stderr / 100
+    )
 
 
 def test_runs_from_the_start_keep_the_mean_over_their_horizon():
@@ -206,7 +221,11 @@ def test_a_measure_that_rests_on_a_few_events_stays_plain():
     network, names = single(me.Uniform(0, 1.2), capacity=9), ["jobs", "blocking"]
     run = combined(network, names, customers=20_000)
     assert list(run.reductions) == ["jobs"]
-    assert run["blocking"].value == me.simulate(network, customers=20_000, seed=1)["blocking"].value > 0
+    assert (
+        run["blocking"].value
+        == me.simulate(network, customers=20_000, seed=1)["blocking"].value
+        > 0
+    )
 
 
 def test_a_network_with_no_chain_goes_to_events_by_itself():
@@ -224,7 +243,7 @@ def test_a_network_with_no_chain_goes_to_events_by_itself():
     [
         ({"estimator": "fluid"}, "fluid estimator does not apply to an event simulation"),
         ({"estimator": "combine"}, "combined"),
-        ({"estimator": "combined", "degree": 2}, "degree does not apply to an event simulation"),
+        ({"estimator": "combined", "degree": 2}, "degree.* does not apply to an event"),
     ],
 )
 def test_other_estimators_and_their_options_are_refused(options, message):

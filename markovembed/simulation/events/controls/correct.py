@@ -42,12 +42,16 @@ def correct(
     controls, groups = path.controls, len(found.jackknife.errors)
     if path.cycle:  # a piece goes on to the end of a cycle, so it is not of the length asked for
         batches = replace(batches, lengths=path.tallies(batches.sums)[:, 0, at.TIME])
+    has_ends = controls.first_end < len(controls)
+    if not has_ends:  # then only long pieces show all that a draw does
+        batches = batches.merged(
+            math.ceil(2 * LEAST_PIECES_PER_CONTROL * len(controls) / batches.runs)
+        )
     batches = _in_groups(batches, groups, fitting_pieces(len(controls)))
     if len(batches.lengths) < LEAST_PIECES_PER_CONTROL * len(controls) or groups < 10:
         return
     stderr = dict(zip(found.names, found.jackknife.stderr.tolist()))
     names = [name for name in found.names if 0 < stderr[name] < math.inf]
-    has_ends = controls.first_end < len(controls)
     fractions: dict[Any, Any] = path.fractions(batches.sums, by_little=has_ends)
     edges = {
         name: _edges_near(each, found, name)

@@ -77,7 +77,8 @@ def of_law(law: Law, draws: float, beyond_knots: tuple[float, ...]) -> Moments |
     below = law.cdf(knots * law.mean)
     usable = (below > _LEAST_BELOW) & (1 - below > np.divide(beyond_knots, 2)) & (knots < found.cap)
     excesses = [found.mean - _capped_moment(law, knot, 1) for knot in knots.tolist()]
-    return found._replace(knots=tuple(knots), excesses=tuple(np.where(usable, excesses, np.nan)))
+    known = np.where(usable, excesses, np.nan)
+    return found._replace(knots=tuple(knots.tolist()), excesses=tuple(known.tolist()))
 
 
 @lru_cache(maxsize=256)
