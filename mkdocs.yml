@@ -78,6 +78,7 @@ nav:
       - mathematics/formulas.md
       - mathematics/intervals.md
       - mathematics/control-variates.md
+      - mathematics/event-controls.md
       - mathematics/gradient-estimators.md
       - mathematics/optimizers.md
   - Reference:
