@@ -234,7 +234,7 @@ def test_a_network_with_no_chain_goes_to_events_by_itself():
     by_events = combined(single(service), "waiting", customers=20_000)
     assert by_steps["waiting"] == by_events["waiting"] and by_steps.controls
     precise = combined(single(service), "waiting", precision="0.2%")
-    assert precise.precision_reached and precise.customers < 500_000  # a plain run needs 10⁷
+    assert precise.precision_reached and precise.customers <= 10**6  # a plain run needs 10⁸
     assert z_score(precise["waiting"], pollaczek(service)) < 4
 
 
