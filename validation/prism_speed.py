@@ -46,13 +46,13 @@ CASES = {
     "tandem": Case("tandem c=511", "tandem.sm", {"c": 511}, "customers.csl"),
 }
 _ILU = "--eqsolver gmm++ --gmm++:method bicgstab --gmm++:precond ilu"
-SOLVERS = {
-    "gain-bias, BiCGSTAB, ILU": f"--lra:detmethod gb {_ILU}",
-    "distribution, BiCGSTAB, ILU": f"--lra:detmethod distr {_ILU}",
-    "gain-bias, Gauss-Seidel": "--lra:detmethod gb --eqsolver native --native:method gaussseidel",
-    "value iteration": "--lra:detmethod vi",
+SOLVERS = {  # "gb" solves for the gain and the bias, and "distr" for the distribution
+    "gb-ilu": f"--lra:detmethod gb {_ILU}",
+    "distr-ilu": f"--lra:detmethod distr {_ILU}",
+    "gb-gauss-seidel": "--lra:detmethod gb --eqsolver native --native:method gaussseidel",
+    "value-iteration": "--lra:detmethod vi",
 }
-SETTINGS = [(engine, solver) for solver in SOLVERS for engine in ("sparse", "hybrid")]
+SETTINGS = [f"{engine}:{solver}" for solver in SOLVERS for engine in ("sparse", "hybrid")]
 
 # Each child prints its answer, its states, the time of day at that answer, and its seconds of work.
 STORM = """
@@ -134,33 +134,34 @@ def reference(model: Path, constants: dict[str, int], properties: Path) -> tuple
             rates.data * (h[rates.col] - h[rates.row]), chain.matrix.indptr[:-1]
         )
     low, high = gains.min(), gains.max()
-    return float((low + high) / 2), float((high - low) / abs(high + low))
+    return float((low + high) / 2), max(float((high - low) / abs(high + low)), 2**-53)
 
 
 def span(numbers: list[float]) -> str:
     return f"{median(numbers):.2f} ({min(numbers):.2f} to {max(numbers):.2f})"
 
 
-def compare(case: Case, files: tuple, storm_python: str, repeats: int) -> tuple[list, list]:
+def compare(case: Case, files: tuple, options: argparse.Namespace) -> tuple[list, list]:
     """Return a row of times and a row of errors."""
     truth, doubt = reference(*files)
 
     def error(found: Run) -> float:
         return abs(found.value / truth - 1)
 
-    def storm(engine: str, solver: str, limit: float = LONGEST) -> Run | None:
-        return run(storm_python, STORM, *files, engine, SOLVERS[solver], limit=limit)
+    def storm(setting: str, limit: float = LONGEST) -> Run | None:
+        engine, solver = setting.split(":")
+        return run(options.storm_python, STORM, *files, engine, SOLVERS[solver], limit=limit)
 
     best, limit = None, LONGEST
-    for setting in SETTINGS:
-        found = storm(*setting, limit)
+    for setting in options.settings:
+        found = storm(setting, limit)
         print(case.title, setting, found and (found, error(found)), file=sys.stderr)
         if found and error(found) <= ACCURACY and found.whole < limit:
             best, limit = setting, found.whole
     if best is None:
         sys.exit(f"No setting of Storm gave {case.title} to {ACCURACY:g}.")
     run(sys.executable, OURS, *files)  # which fills the cache of machine code
-    pairs = [(run(sys.executable, OURS, *files), storm(*best)) for _ in range(repeats)]
+    pairs = [(run(sys.executable, OURS, *files), storm(best)) for _ in range(options.repeats)]
     if not all(own and other and own.states == other.states for own, other in pairs):
         sys.exit(f"A run of {case.title} failed, or the states differ: {pairs}")
     sides = list(zip(*pairs))
@@ -172,7 +173,7 @@ def compare(case: Case, files: tuple, storm_python: str, repeats: int) -> tuple[
     errors = [f"{number:.0e}" for number in (doubt, *(max(map(error, side)) for side in sides))]
     return (
         [case.title, f"{pairs[0][0].states:,}", *times, *ratios],
-        [case.title, f"{truth:.14g}", *errors, ": ".join(best)],
+        [case.title, f"{truth:.14g}", *errors, best],
     )
 
 
@@ -181,6 +182,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--storm-python", required=True, help="a Python that has stormpy 1.14")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--settings", nargs="+", choices=SETTINGS, default=SETTINGS)
     parser.add_argument("--repeats", type=int, default=3)
     options, rows = parser.parse_args(), []
     with tempfile.TemporaryDirectory() as scratch:
@@ -191,7 +193,7 @@ def main() -> None:
                 model = Path(scratch, case.model)
                 model.write_text(with_stations((folder / "poll8.sm").read_text(), 14))
             files = (model, case.constants, folder / case.properties)
-            rows.append(compare(case, files, options.storm_python, options.repeats))
+            rows.append(compare(case, files, options))
     times, errors = map(list, zip(*rows))
     report(
         Table(
@@ -201,8 +203,8 @@ def main() -> None:
             [
                 f"Medians of {options.repeats} runs, with the range of the ratios. Start-up is "
                 "Python, imports and loading machine code from a full cache. Storm 1.14 has the "
-                f"quickest of {len(SETTINGS)} settings that is within {ACCURACY:g}, at a precision "
-                "of 1e-10."
+                f"quickest setting that is within {ACCURACY:g}, at a precision of 1e-10, among "
+                f"{', '.join(options.settings)}. Those with ILU use BiCGSTAB."
             ],
         ),
         Table(
