@@ -6,7 +6,7 @@ no longer takes settings:
     python -m venv storm && storm/bin/pip install stormpy==1.14.0
     python -m validation.prism_speed FOLDER --storm-python storm/bin/python
 
-Each run is a new process, free to use all cores. Storm is tried with each of `SETTINGS`, and
+Each run is a new process, free to use all cores. Storm is tried with several settings, and
 stopped once it is behind its best so far. Its quickest setting that is accurate is then repeated,
 by turns with markovembed.
 """
@@ -52,24 +52,35 @@ SOLVERS = {  # "gb" solves for the gain and the bias, and "distr" for the distri
     "gb-gauss-seidel": "--lra:detmethod gb --eqsolver native --native:method gaussseidel",
     "value-iteration": "--lra:detmethod vi",
 }
-SETTINGS = [f"{engine}:{solver}" for solver in SOLVERS for engine in ("sparse", "hybrid")]
+ENGINES = ("sparse", "hybrid", "dd-to-sparse")
+SETTINGS = [f"{engine}:{solver}" for solver in SOLVERS for engine in ENGINES]
+USUAL = [
+    "sparse:gb-gauss-seidel",
+    "sparse:gb-ilu",
+    "hybrid:gb-ilu",
+    "sparse:distr-ilu",
+    "dd-to-sparse:distr-ilu",
+]
 
 # Each child prints its answer, its states, the time of day at that answer, and its seconds of work.
 STORM = """
 import json, sys, time, stormpy
 model, constants, properties, engine, settings = json.loads(sys.argv[1])
-stormpy.set_settings([*settings.split(), "--precision", "1e-10"])
+# Decision diagrams were quicker on one thread than on all.
+stormpy.set_settings([*settings.split(), "--precision", "1e-10", "--sylvan:threads", "1"])
 started = time.time()
 program = stormpy.parse_prism_program(model, prism_compat=True)
 asked = stormpy.parse_properties(open(properties).read(), program)
 given = ",".join(f"{name}={value}" for name, value in constants.items())
 program, asked = stormpy.preprocess_symbolic_input(program, asked, given)
-if engine == "sparse":
-    chain = stormpy.build_model(program.as_prism_program(), asked)
+build = stormpy.build_model if engine == "sparse" else stormpy.build_symbolic_model
+chain = build(program.as_prism_program(), asked)
+if engine == "dd-to-sparse":  # which keeps the file's labels, but no condition in a property
+    chain = stormpy.transform_to_sparse_model(chain)
+if engine != "hybrid":
     result = stormpy.model_checking(chain, asked[0], only_initial_states=True)
     value = result.at(chain.initial_states[0])
 else:
-    chain = stormpy.build_symbolic_model(program.as_prism_program(), asked)
     result = stormpy.check_model_hybrid(chain, asked[0], only_initial_states=True)
     result.filter(stormpy.create_filter_initial_states_symbolic(chain))
     value = result.min
@@ -104,7 +115,7 @@ def run(python: str, script: str, *arguments: object, limit: float = LONGEST) ->
     except subprocess.TimeoutExpired:
         return None
     except subprocess.CalledProcessError as error:
-        print(error.stderr[-500:], file=sys.stderr)
+        print(error.stderr.strip()[-200:], file=sys.stderr)
         return None
     value, states, answered, work = json.loads(done.stdout.splitlines()[-1])
     return Run(value, states, answered - launched, work)
@@ -182,7 +193,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--storm-python", required=True, help="a Python that has stormpy 1.14")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
-    parser.add_argument("--settings", nargs="+", choices=SETTINGS, default=SETTINGS)
+    parser.add_argument("--settings", nargs="+", choices=SETTINGS, default=USUAL)
     parser.add_argument("--repeats", type=int, default=3)
     options, rows = parser.parse_args(), []
     with tempfile.TemporaryDirectory() as scratch:
