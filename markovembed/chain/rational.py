@@ -2,11 +2,13 @@
 
 import heapq
 import numbers
+from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
+from flint import fmpq, fmpq_mat
 from scipy import sparse
 
 from markovembed.chain import report
@@ -22,6 +24,7 @@ from markovembed.support.tables import Table, Tabular
 MAX_STATES = 20_000
 MAX_UPDATES = 3_000_000
 MAX_DIGITS = 4_000  # Python refuses to print integers much longer than this
+_CHEAP, _SHORT_BITS, _LARGEST_CORE = 30, 400, 1_500
 
 Rows = Sequence[Mapping[int, Any]]
 
@@ -35,9 +38,13 @@ def _pattern(rows: Rows) -> sparse.csr_array:
 
 
 class _Elimination:
-    """Removes every state but the first of each closed class, fewest new edges first."""
+    """Solves with M = diag(outflow) - rates, on all states but the first of each closed class.
 
-    def __init__(self, rows: list[dict[int, Any]], one: Any) -> None:
+    States are removed one by one, fewest new edges first. With fractions that ends when it grows
+    costly, and FLINT solves for the `core` that is left.
+    """
+
+    def __init__(self, rows: Rows, one: Any) -> None:
         if len(rows) > MAX_STATES:
             raise TooLargeError(
                 f"Exact arithmetic is limited to {MAX_STATES:,} states, and this chain has "
@@ -46,12 +53,18 @@ class _Elimination:
         self.one, self.zero, self.size = one, one - one, len(rows)
         self.structure = Structure(_pattern(rows))
         self.roots = self.structure.first_states.tolist()
-        self.class_of = dict(zip(self.structure.recurrent.tolist(), self.structure.class_of))
+        self.class_of = dict(
+            zip(self.structure.recurrent.tolist(), self.structure.class_of.tolist())
+        )
+        self._rates = [{j: v for j, v in row.items() if j != i} for i, row in enumerate(rows)]
+        self._rows = [dict(row) for row in self._rates]
+        for root in self.roots:
+            self._rows[root] = {}
         # For each state removed: its outflow, where it went next, and the rates into it.
         self._steps: list[tuple[int, Any, dict[int, Any], dict[int, Any]]] = []
-        self._eliminate([{j: v for j, v in row.items() if j != i} for i, row in enumerate(rows)])
+        self._core = self._eliminate(self._rows)
 
-    def _eliminate(self, rows: list[dict[int, Any]]) -> None:
+    def _eliminate(self, rows: list[dict[int, Any]]) -> list[int]:
         sources: list[set[int]] = [set() for _ in rows]
         for i, row in enumerate(rows):
             for j in row:
@@ -65,8 +78,10 @@ class _Elimination:
                 k = -k
                 if k not in waiting or cost != len(rows[k]) * len(sources[k]):
                     continue
-                waiting.remove(k)
                 outflow = sum(rows[k].values(), self.zero)
+                if _suits_dense_solve(cost, len(waiting), outflow):
+                    break
+                waiting.remove(k)
                 updates += cost
                 _require_affordable(updates, outflow)
                 onward = {j: rate / outflow for j, rate in rows[k].items()}
@@ -81,16 +96,65 @@ class _Elimination:
                     heapq.heappush(queue, (len(rows[state]) * len(sources[state]), -state))
                 self._steps.append((k, outflow, onward, inward))
                 advance(1)
+        return sorted(waiting)
+
+    @cached_property
+    def _core_matrix(self) -> fmpq_mat:
+        place = {state: k for k, state in enumerate(self._core)}
+        matrix = fmpq_mat(len(place), len(place))
+        for i, state in enumerate(self._core):
+            matrix[i, i] = sum(self._rows[state].values())
+            for j in self._rows[state].keys() & place.keys():
+                matrix[i, place[j]] = -self._rows[state][j]
+        return matrix
+
+    def _left(self, inflow: Iterable[Any]) -> list[Any]:
+        """Solve x M = inflow. At the first state of a class, x is the flow that ends there."""
+        x = [self.one * amount for amount in inflow]
+        for k, _, onward, _ in self._steps:
+            if x[k]:
+                for j, chance in onward.items():
+                    x[j] += x[k] * chance
+        if any(x[state] for state in self._core):
+            given = fmpq_mat([[x[k]] for k in self._core])
+            solved = self._core_matrix.transpose().solve(given, algorithm="dixon")
+            for state, value in zip(self._core, solved.entries()):
+                _require_affordable(0, value)
+                x[state] = value
+                for root in self._rows[state].keys() & self.roots:
+                    x[root] += value * self._rows[state][root]
+        for k, outflow, _, inward in reversed(self._steps):
+            x[k] = sum((x[i] * rate for i, rate in inward.items()), x[k]) / outflow
+        return x
+
+    def _right(self, b: list[dict[int, Any]]) -> list[dict[int, Any]]:
+        """Solve M x = b in place. Each state's row maps columns to entries that are not 0."""
+
+        def add(row: dict[int, Any], factor: Any, other: dict[int, Any]) -> None:
+            for column, value in other.items():
+                row[column] = row.get(column, self.zero) + factor * value
+
+        for k, outflow, _, inward in self._steps:
+            b[k] = {column: value / outflow for column, value in b[k].items()}
+            for i, rate in inward.items():
+                add(b[i], rate, b[k])
+        if columns := sorted({column for state in self._core for column in b[state]}):
+            given = fmpq_mat([[b[k].get(column, 0) for column in columns] for k in self._core])
+            solved = self._core_matrix.solve(given, algorithm="dixon")
+            for state, row in zip(self._core, solved.tolist()):
+                b[state] = {column: value for column, value in zip(columns, row) if value}
+        for k, _, onward, _ in reversed(self._steps):
+            for j, chance in onward.items():
+                add(b[k], chance, b[j])
+        return b
 
     @cached_property
     def laws(self) -> list[Any]:
         """Return each state's stationary share of its own closed class."""
-        weights = [self.zero] * self.size
+        fed = {j: rate for root in self.roots for j, rate in self._rates[root].items()}
+        weights = self._left(fed.get(state, 0) for state in range(self.size))
         for root in self.roots:
             weights[root] = self.one
-        for k, outflow, _, inward in reversed(self._steps):
-            if k in self.class_of:
-                weights[k] = sum((weights[i] * v for i, v in inward.items()), self.zero) / outflow
         totals = [self.zero] * len(self.roots)
         for state, number in self.class_of.items():
             totals[number] += weights[state]
@@ -98,54 +162,43 @@ class _Elimination:
             weights[state] /= totals[number]
         return weights
 
-    def _passed_on(self, start: Iterable[Any]) -> list[Any]:
-        """Return the chance that each state is the first to be entered of those that remain."""
-        mass = [self.one * chance for chance in start]
-        for k, _, onward, _ in self._steps:
-            if mass[k]:
-                for j, chance in onward.items():
-                    mass[j] += mass[k] * chance
-        return mass
-
     def limit(self, start: Iterable[Any]) -> list[Any]:
         """Return the long-run law from a distribution."""
         law = list(self.laws)
         if len(self.roots) > 1:
-            mass = self._passed_on(start)
+            ending = self._left(start)
             for state, number in self.class_of.items():
-                law[state] *= mass[self.roots[number]]
+                law[state] *= ending[self.roots[number]]
         return law
 
     def visits(self, start: Iterable[Any]) -> list[Any]:
         """Return the time spent in each transient state, from a distribution."""
-        mass, visits = self._passed_on(start), [self.zero] * self.size
-        for k, outflow, _, inward in reversed(self._steps):
-            if k not in self.class_of:
-                visits[k] = sum((visits[i] * rate for i, rate in inward.items()), mass[k]) / outflow
-        return visits
+        times = self._left(0 if k in self.class_of else p for k, p in enumerate(start))
+        return [self.zero if k in self.class_of else time for k, time in enumerate(times)]
 
     def absorption(self) -> list[dict[int, Any]]:
         """Return, for each state, the chance of each closed class that it can reach."""
-        chances = {state: {int(number): self.one} for state, number in self.class_of.items()}
-        for k, _, onward, _ in reversed(self._steps):
-            if k not in chances:
-                row = chances[k] = {}
-                for j, chance in onward.items():
-                    for number, later in chances[j].items():
-                        row[number] = row.get(number, self.zero) + chance * later
-        return [chances[state] for state in range(self.size)]
+        if len(self.roots) == 1:
+            return [{0: self.one}] * self.size
+        numbers = {root: number for number, root in enumerate(self.roots)}
+        chances = self._right(
+            [{numbers[j]: v for j, v in row.items() if j in numbers} for row in self._rates]
+        )
+        for root, number in numbers.items():
+            chances[root] = {number: self.one}
+        return chances
 
     def times(self) -> list[Any]:
         """Return the mean time from each state until a closed class is reached."""
-        times = [self.zero if k in self.class_of else self.one for k in range(self.size)]
-        steps = [step for step in self._steps if step[0] not in self.class_of]
-        for k, outflow, _, inward in steps:
-            times[k] /= outflow
-            for i, rate in inward.items():
-                times[i] += rate * times[k]
-        for k, _, onward, _ in reversed(steps):
-            times[k] += sum((chance * times[j] for j, chance in onward.items()), self.zero)
-        return times
+        ones = [{} if k in self.class_of else {0: self.one} for k in range(self.size)]
+        return [row.get(0, self.zero) for row in self._right(ones)]
+
+
+def _suits_dense_solve(cost: int, states: int, outflow: Any) -> bool:
+    """Long entries slow a dense solve, so with them the states must be richly joined."""
+    if not isinstance(outflow, fmpq) or cost <= _CHEAP or states > _LARGEST_CORE:
+        return False
+    return outflow.height_bits() <= _SHORT_BITS or cost >= states
 
 
 def _require_affordable(updates: int, value: Any) -> None:
@@ -154,18 +207,29 @@ def _require_affordable(updates: int, value: Any) -> None:
             f"Exact elimination needs more than the limit of {MAX_UPDATES:,} operations on this "
             "chain. Solve it in floating point."
         )
-    if isinstance(value, Fraction):
-        bits = max(value.numerator.bit_length(), value.denominator.bit_length())
-        if bits * 0.30103 > MAX_DIGITS:
-            raise TooLargeError(
-                f"The exact fractions grow past the limit of {MAX_DIGITS:,} digits. "
-                "Solve the chain in floating point."
-            )
+    if isinstance(value, fmpq) and value.height_bits() * 0.30103 > MAX_DIGITS:
+        raise TooLargeError(
+            f"The exact fractions grow past the limit of {MAX_DIGITS:,} digits. "
+            "Solve the chain in floating point."
+        )
+
+
+def _quick(value: Fraction | float) -> fmpq:
+    exact = Fraction(value)
+    return fmpq(int(exact.numerator), int(exact.denominator))
+
+
+def _plain(value: fmpq) -> Fraction:
+    return Fraction(int(value.p), int(value.q))
+
+
+def _in_fractions(rows: Rows) -> _Elimination:
+    return _Elimination([{j: _quick(v) for j, v in row.items()} for row in rows], fmpq(1))
 
 
 def _text(value: Fraction) -> str:
-    _require_affordable(0, value)
-    return str(value)
+    _require_affordable(0, quick := _quick(value))
+    return str(quick)
 
 
 def exact_limit(rows: Rows, start: int) -> list[Any]:
@@ -179,7 +243,25 @@ def exact_limit(rows: Rows, start: int) -> list[Any]:
     """
     edges = [{target: value for target, value in row.items() if value} for row in rows]
     one = next(value**0 for row in edges for value in row.values())
-    return _Elimination(edges, one).limit(int(state == start) for state in range(len(rows)))
+    initial = [int(state == start) for state in range(len(rows))]
+    if isinstance(one, Fraction):
+        return list(map(_plain, _in_fractions(edges).limit(initial)))
+    return _Elimination(edges, one).limit(initial)
+
+
+def exact_mean(law: Sequence[Any], values: Sequence[Any]) -> Any:
+    """Return the mean of values under a law: all fractions, or all of one SymPy fraction field.
+
+    >>> exact_mean([Fraction(5, 6), Fraction(1, 6)], [Fraction(0), Fraction(3)])
+    Fraction(1, 2)
+    """
+    if not isinstance(law[0], Fraction):
+        return sum(share * value for share, value in zip(law, values))
+    # The shares have few denominators, and adding over one of them takes no common factor.
+    tops: dict[tuple[int, int], int] = defaultdict(int)
+    for share, value in zip(law, values):
+        tops[share.denominator, value.denominator] += share.numerator * value.numerator
+    return _plain(sum(fmpq(top, first * second) for (first, second), top in tops.items()))
 
 
 def _fraction(value: Any) -> Fraction:
@@ -250,12 +332,12 @@ class RationalChain(Tabular):
 
     @cached_property
     def _elimination(self) -> _Elimination:
-        return _Elimination(self._rows, Fraction(1))
+        return _in_fractions(self._rows)
 
     @cached_property
     def stationary(self) -> list[Fraction]:
         """Each state's share of its own closed class."""
-        return self._elimination.laws
+        return list(map(_plain, self._elimination.laws))
 
     @cached_property
     def class_laws(self) -> list[list[Fraction]]:
@@ -268,21 +350,23 @@ class RationalChain(Tabular):
     @cached_property
     def absorption_probabilities(self) -> list[list[Fraction]]:
         """The chance of ending in each closed class (columns) from each state (rows)."""
-        classes, zero = range(len(self.closed_classes)), Fraction(0)
-        return [[row.get(c, zero) for c in classes] for row in self._elimination.absorption()]
+        classes, zero = range(len(self.closed_classes)), fmpq(0)
+        return [
+            [_plain(row.get(c, zero)) for c in classes] for row in self._elimination.absorption()
+        ]
 
     @cached_property
     def mean_time_to_absorption(self) -> list[Fraction]:
         """The mean steps, or time, from each state until a closed class is reached."""
-        return self._elimination.times()
+        return list(map(_plain, self._elimination.times()))
 
     def limit(self, start: np.ndarray) -> np.ndarray:
         """Return the long-run share of time in each state, from a distribution."""
-        return np.array(self._elimination.limit(start.tolist()))
+        return np.array(list(map(_plain, self._elimination.limit(map(_quick, start)))))
 
     def visits(self, start: np.ndarray) -> np.ndarray:
         """Return the expected steps, or time, spent in each transient state."""
-        return np.array(self._elimination.visits(start.tolist()))
+        return np.array(list(map(_plain, self._elimination.visits(map(_quick, start)))))
 
     def hitting_probabilities(self, targets: np.ndarray) -> list[Fraction]:
         """Return the chance from each state of ever being in one of these."""
@@ -292,9 +376,9 @@ class RationalChain(Tabular):
         rows = list(self._rows)
         for state in (goal, *others):
             rows[state] = {goal: Fraction(1)}
-        elimination = _Elimination(rows, Fraction(1))
+        elimination = _in_fractions(rows)
         return [
-            row.get(elimination.class_of[goal], Fraction(0)) for row in elimination.absorption()
+            _plain(row.get(elimination.class_of[goal], fmpq(0))) for row in elimination.absorption()
         ]
 
     def contents(self) -> dict[str, Any]:

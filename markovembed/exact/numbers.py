@@ -1,5 +1,6 @@
 """Numbers that stay exact through a user's arithmetic: fractions, or formulas in symbols."""
 
+import functools
 import math
 import operator
 from collections.abc import Callable
@@ -27,6 +28,11 @@ def as_fraction(number: Any) -> Fraction:
     number = float(number) if isinstance(number, float) else operator.index(number)
     if isinstance(number, int):
         return Fraction(number)
+    return _meant(number)
+
+
+@functools.lru_cache(1024)  # a step meets the same few constants on every path
+def _meant(number: float) -> Fraction:
     decimal = f"{number:.{_MOST_DIGITS}g}"
     if float(decimal) == number:
         return Fraction(decimal)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any
 
-from markovembed.chain.rational import MAX_DIGITS, exact_limit
+from markovembed.chain.rational import MAX_DIGITS, exact_limit, exact_mean
 from markovembed.embedding.coefficients import IntegerLaw
 from markovembed.errors import ModelError, ParameterError, TooLargeError
 from markovembed.exact.numbers import Exact, Inexact
@@ -218,7 +218,9 @@ def _solve(point: Point, numbers: dict[str, Exact], one: Exact) -> tuple[dict[st
                 if number == len(states):
                     states.append(target)
                 row[number] = row.get(number, 0) + probability
-                expected = [e + probability * a for e, a in zip(expected, amounts)]
+                for k, amount in enumerate(amounts):
+                    if isinstance(amount, Exact) or amount:
+                        expected[k] += probability * amount
             if sum(row.values(), 0 * one).result != one.result:
                 raise Inexact(
                     f"from the state {point.layout.describe(state)} the probabilities do not "
@@ -237,7 +239,7 @@ def _solve(point: Point, numbers: dict[str, Exact], one: Exact) -> tuple[dict[st
     at = [(number.formula, number.value) for number in numbers.values()]
     means = {}
     for k, name in enumerate(model.measures):
-        mean = sum((share * own[k].result for share, own in zip(law, rewards)), 0 * one.result)
+        mean = exact_mean(law, [own[k].result for own in rewards])
         means[name] = Exact(mean) if one.formula is None else Exact(_evaluated(mean, at), mean)
         means[name] *= rate if name in model.counts else 1
     return point.derive(means, numbers), len(states)

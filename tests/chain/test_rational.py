@@ -31,6 +31,20 @@ def test_fractions_agree_with_floats(seed):
     assert_same(RationalChain(rows, **options).to_dict(), Chain(rows, **options).to_dict())
 
 
+@pytest.mark.parametrize("leaks", [False, True])
+def test_a_dense_core_agrees_with_floats(leaks):
+    counts = np.random.default_rng(0).integers(4, size=(30, 30))
+    if leaks:  # two closed classes and transient states, each richly joined
+        counts[10:20, :10] = counts[10:20, 20:] = counts[20:, :20] = 0
+    rows = [[Fraction(int(n), int(row.sum())) for n in row] for row in counts]
+    options = {"start": 3, "labels": {"some": [4, 12]}, "rewards": {"cost": range(30)}}
+    exact = RationalChain(rows, **options)
+    assert_same(exact.to_dict(), Chain(rows, **options).to_dict())
+    assert len(exact._elimination._core) > 20
+    law = np.array(exact.stationary)
+    assert (law @ np.array(rows) == law).all()
+
+
 def test_symbols_in_a_chain_with_two_ends():
     field, p = sympy.field("p", sympy.QQ)
     rows = [{0: field.one}, {0: 1 - p, 2: p}, {1: 1 - p, 3: p}, {3: field.one}]
