@@ -58,9 +58,11 @@ class Setup:
             self, coordinates=rows_of(self.coordinates, states), guess=rows_of(self.guess, states)
         )
 
-    def countdown(self, matrix: sparse.csr_array) -> np.ndarray | None:
+    def countdown(self, matrix: sparse.csr_array, to_eliminate: bool = True) -> np.ndarray | None:
         """Return an order that follows a countdown among the coordinates, if there is one."""
-        return None if self.coordinates is None else countdown_order(matrix, self.coordinates)
+        if self.coordinates is None:
+            return None
+        return countdown_order(matrix, self.coordinates, to_eliminate)
 
 
 def plan(matrix: sparse.csr_array, setup: Setup, irreducible: bool) -> list[str]:

@@ -40,7 +40,8 @@ def square_matrix(matrix: Any, what: str = "matrix") -> sparse.csr_array:
         return _compressed(values)
     result = sparse.csr_array(values)
     result.sum_duplicates()
-    result.eliminate_zeros()
+    if not result.data.all():
+        result.eliminate_zeros()
     if result.nnz < 2**31:
         result.indices = result.indices.astype(np.int32, copy=False)
         result.indptr = result.indptr.astype(np.int32, copy=False)
@@ -84,22 +85,26 @@ def transition_matrix(
     matrix = square_matrix(given)
     if names is not None and len(names) != matrix.shape[0]:
         raise MatrixError(f"There are {len(names)} names for {matrix.shape[0]} states.")
-    _refuse_entry(matrix, np.flatnonzero(~np.isfinite(matrix.data)), names, "not a finite number")
     single = getattr(given, "dtype", None) == np.float32
     tolerance = _SINGLE_TOLERANCE if single else ROW_TOLERANCE
-    with np.errstate(over="ignore"):
-        sums, diagonal = matrix.sum(axis=1), matrix.diagonal()
+    ones = np.ones(matrix.shape[0])
+    sums, diagonal = matrix @ ones, matrix.diagonal()
+    if not np.isfinite(sums).all():
+        wrong = np.flatnonzero(~np.isfinite(matrix.data))
+        _refuse_entry(matrix, wrong, names, "not a finite number")
     balanced = np.abs(sums) <= tolerance * np.abs(diagonal)
     if continuous is None:
         as_rates = np.count_nonzero(balanced & (diagonal < 0))
         continuous = bool(balanced.all() or as_rates > np.sum(np.abs(sums - 1) <= tolerance))
 
     negative = np.flatnonzero(matrix.data < 0)
-    rows = np.searchsorted(matrix.indptr, negative, side="right") - 1
     # A diagonal computed as 1 - (the rest) may fall just below zero.
-    allowed = (matrix.indices[negative] == rows) & (continuous | (matrix.data[negative] > -1e-14))
-    fault = f"a {'rate' if continuous else 'probability'} cannot be negative"
-    _refuse_entry(matrix, negative[~allowed], names, fault)
+    allowed = (diagonal < 0) & (continuous | (diagonal > -1e-14))
+    if len(negative) > np.count_nonzero(allowed):
+        rows = np.searchsorted(matrix.indptr, negative, side="right") - 1
+        wrong = negative[(matrix.indices[negative] != rows) | ~allowed[rows]]
+        fault = f"a {'rate' if continuous else 'probability'} cannot be negative"
+        _refuse_entry(matrix, wrong, names, fault)
 
     if continuous:
         for row in np.flatnonzero((~balanced & (diagonal < 0)) | ~np.isfinite(sums))[:1]:
@@ -107,6 +112,10 @@ def transition_matrix(
                 f"{row_label(row, names)} sums to {sums[row]:.15g}, not 0. In a matrix of rates "
                 "the diagonal is minus the sum of the rest of its row, or is left at 0."
             )
+        if len(negative) == len(ones):  # the diagonal is all there, and is made exact in place
+            matrix.data[negative] = 0
+            matrix.data[negative] = -(matrix @ ones)
+            return matrix, True
         rates = off_diagonal(matrix)
         return square_matrix(rates - sparse.diags_array(rates.sum(axis=1))), True
     for row in np.flatnonzero(np.abs(sums - 1) > tolerance)[:1]:

@@ -65,7 +65,9 @@ def _anderson(size: int, depth: int) -> acceleration.Anderson:
     return acceleration.Anderson(size, min(depth, max(8, 10**8 // size)))
 
 
-def by_sweeps(halves: Graph, x: np.ndarray, source: int, watch: Watch) -> tuple[float, float]:
+def by_sweeps(
+    halves: Graph, x: np.ndarray, source: int, watch: Watch, effort: int = 1
+) -> tuple[float, float]:
     """Try for the flows by Gauss-Seidel alone, and give up soon if that is slow.
 
     A weak link could hide an error from sweeps, so all flow starts in one state. A region behind
@@ -73,7 +75,7 @@ def by_sweeps(halves: Graph, x: np.ndarray, source: int, watch: Watch) -> tuple[
     """
     later, before = np.zeros(len(x)), np.empty(len(x))
     kernels.sweep_halves(halves, x, later, source)
-    for _ in range(_MOST_APPROACHING):
+    for _ in range(_MOST_APPROACHING * effort):
         before[:] = later
         kernels.sweep_halves(halves, x, later, -1)
         watch.report(1.0)
@@ -87,9 +89,12 @@ def by_sweeps(halves: Graph, x: np.ndarray, source: int, watch: Watch) -> tuple[
     def sweep() -> None:
         kernels.sweep_halves(halves, x, later, -1)
 
-    for _, error in _accelerated(sweep, later, watch, _SWEEPS_MEMORY):
-        digits = watch.cycles / _SWEEPS_A_DIGIT - 2
-        if watch.stalled(error, 2 * _SWEEPS_A_DIGIT) or not TOLERANCE < error < 10**-digits:
+    for _, error in _accelerated(sweep, later, watch, _SWEEPS_MEMORY * min(effort, 3)):
+        digits = watch.cycles / (_SWEEPS_A_DIGIT * effort) - 2
+        if (
+            watch.stalled(error, 2 * _SWEEPS_A_DIGIT * effort)
+            or not TOLERANCE < error < 10**-digits
+        ):
             break
     # Extrapolation must not have done the filling.
     if not acceleration.spread(later, filled, LEAST) < _MOST_MOVED:

@@ -12,6 +12,7 @@ from markovembed.chain.hierarchy import COARSEST, Level
 from markovembed.chain.inputs import entry_rows, off_diagonal
 from markovembed.chain.iteration import DIGITS, TOLERANCE, PoissonIteration
 from markovembed.chain.kernels import FLOOR, LEAST, TOP, as_graph, as_matrix
+from markovembed.chain.sparse import reordered
 from markovembed.chain.structure import exit_rates, reachable, submatrix
 from markovembed.errors import AccuracyError
 from markovembed.support.lazy import cached_property
@@ -42,19 +43,23 @@ class _Balance:
         ledger: Ledger,
         guess: np.ndarray | None = None,
         layers: patterns.Layers | None = None,
+        counts_down: bool = False,
     ) -> None:
         self._matrix, self._outward, self._ledger = matrix, as_graph(matrix), ledger
         size = matrix.shape[0]
         self.outflow, self.flows = np.empty(size), np.zeros(size)
         busy, share = patterns.busy_state(self._outward)
         is_worth_sweeping = size > COARSEST and (
-            share > _CONCENTRATED or (layers or patterns.layers(matrix)).number <= _SHALLOW
+            counts_down
+            or share > _CONCENTRATED
+            or (layers or patterns.layers(matrix)).number <= _SHALLOW
         )
         found = math.inf, math.inf
         with np.errstate(all="ignore"), task("Solving for the law", DIGITS) as advance:
             watch = iteration.Watch(advance)
             if is_worth_sweeping:
-                found = iteration.by_sweeps(self._jumps(halved=True), self.flows, busy, watch)
+                effort = 8 if counts_down else 1  # groups cannot do what such a sweep does
+                found = iteration.by_sweeps(self._jumps(True), self.flows, busy, watch, effort)
             if not found[0] <= TOLERANCE:
                 start = self.flows if found[0] < 0.01 else self._start(guess, busy, share)
                 found = iteration.by_levels(self._top, self.flows, start, watch)
@@ -126,8 +131,9 @@ class MultilevelClass(_Balance):
         ledger: Ledger,
         guess: np.ndarray | None = None,
         layers: patterns.Layers | None = None,
+        counts_down: bool = False,
     ) -> None:
-        super().__init__(matrix, ledger, guess, layers)
+        super().__init__(matrix, ledger, guess, layers, counts_down)
         self._require_one_well()
         self._bound_the_floor()
 
@@ -183,6 +189,23 @@ class MultilevelClass(_Balance):
             rest = np.delete(np.arange(len(bias)), np.argmax(self.law))
             bias[rest] = self._passage(rest).right_by_signs(centred[rest])
             return bias
+
+
+class CountdownClass:
+    """An irreducible chain, renumbered so that a sweep follows its countdown."""
+
+    def __init__(
+        self, matrix: sparse.csr_array, order: np.ndarray, ledger: Ledger, guess: np.ndarray | None
+    ) -> None:
+        self._order, self._position = order, np.argsort(order)
+        guess = None if guess is None else guess[order]
+        self._solved = MultilevelClass(reordered(matrix, order), ledger, guess, counts_down=True)
+        self.law = self._solved.law[self._position]
+
+    def bias(self, centred: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
+        """Solve the Poisson equation for each column, up to a constant."""
+        guess = None if guess is None else guess[self._order]
+        return self._solved.bias(centred[self._order], guess)[self._position]
 
 
 class MultilevelPassage:

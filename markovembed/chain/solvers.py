@@ -151,8 +151,10 @@ def _class_solver(matrix: sparse.csr_array, numbers: np.ndarray, setup: Setup) -
         if method != "multilevel":
             class_of = np.cumsum(np.bincount(numbers) > 0)[numbers] - 1
             return _EliminatedClasses(matrix, class_of, method, setup)
-        from markovembed.chain.multilevel import MultilevelClass
+        from markovembed.chain.multilevel import CountdownClass, MultilevelClass
 
+        if (order := setup.countdown(matrix, to_eliminate=False)) is not None:
+            return CountdownClass(matrix, order, setup.ledger, setup.guess)
         return MultilevelClass(matrix, setup.ledger, setup.guess, setup.layers)
 
     return Attempts(methods, build)

@@ -67,13 +67,16 @@ def fill_order(rates: sparse.csr_array) -> np.ndarray:
     return np.lexsort((position, is_hub, -labels))
 
 
-def countdown_order(rates: sparse.csr_array, coordinates: np.ndarray) -> np.ndarray | None:
+def countdown_order(
+    rates: sparse.csr_array, coordinates: np.ndarray, to_eliminate: bool = True
+) -> np.ndarray | None:
     """Order the states along a coordinate that moves one way at nearly every jump, if one does.
 
-    The few states that reset it go last. Only their rows fill in, so elimination is cheap.
+    The few states that reset it go last. Only their rows fill in, so elimination is cheap if
+    they are very few. Otherwise one sweep in this order carries flow through a whole countdown.
     """
     size = rates.shape[0]
-    most = min(size / 50, 2e9 / max(rates.nnz, 1), 1e8 / size)
+    most = min(size / 50, 2e9 / max(rates.nnz, 1), 1e8 / size) if to_eliminate else size / 20
 
     def resets(states: np.ndarray, clock: np.ndarray) -> np.ndarray:
         rows = rates[states] if len(states) < size else rates
@@ -85,7 +88,7 @@ def countdown_order(rates: sparse.csr_array, coordinates: np.ndarray) -> np.ndar
     sample = np.random.default_rng(0).integers(size, size=200)
     for component in coordinates.T:
         for clock in (component, ~component):
-            if len(resets(sample, clock)) > 10:
+            if len(resets(sample, clock)) > 20:
                 continue
             if len(last := resets(np.arange(size), clock)) <= most:
                 return np.lexsort((clock, np.bincount(last, minlength=size)))

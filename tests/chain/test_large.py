@@ -1,13 +1,16 @@
 """Chains too large for dense elimination, against closed forms and a second solver."""
 
+from contextlib import suppress
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from markovembed.chain import iteration
+from markovembed.chain import blocks, iteration, patterns
 from markovembed.chain.chain import Chain
 from markovembed.errors import AccuracyError, TooLargeError
+from markovembed.execution import threads
 from markovembed.support.progress import listening
 from validation.hard_chains import CASES, walk
 
@@ -96,6 +99,74 @@ def test_a_countdown_is_eliminated():
     chain = Chain(matrix, coordinates=np.column_stack([level, left]))
     assert_allclose(chain.stationary, 1 / len(level), rtol=1e-12)
     assert (chain.period, chain.accuracy.method) == (length, "sparse")
+
+
+def test_sweeps_follow_a_countdown():
+    """Each level waits its own time, and then moves to another: its share is that time."""
+    levels = 200
+    waits = 25 + np.arange(levels) % 7
+    level = np.repeat(np.arange(levels), waits)
+    ends = np.cumsum(waits) - 1
+    states = np.arange(len(level))
+    left = states - (ends - waits + 1)[level]
+    targets = [np.where(left, states - 1, ends[(level + k * k) % levels]) for k in range(10)]
+    where = np.tile(states, 10), np.concatenate(targets)
+    matrix = sparse.csr_array((np.full(10 * len(level), 0.1), where))
+    chain = Chain(matrix, coordinates=np.column_stack([level, left]), method="multilevel")
+    assert_allclose(chain.stationary, 1 / len(level), rtol=1e-10)
+    gain, bias = chain.poisson(left)
+    assert_allclose(bias - matrix @ bias, left - gain, atol=1e-6)
+
+
+def two_cubes(link):
+    """Two equal chains that mix at once, joined by a link that is a little stronger one way."""
+    rates, law = walk((2,) * 7, np.linspace(0.5, 1, 7))
+    corner = sparse.csr_array(([link], ([0], [0])), shape=rates.shape)
+    matrix = sparse.block_array([[rates, corner], [1.000001 * corner, rates]])
+    return matrix, np.kron([1.000001, 1], law) / 2.000001
+
+
+@pytest.mark.parametrize("link", [1, 1e-3, 1e-6, 1e-9, 1e-13, 1e-100])
+def test_sweeps_suffice_only_without_a_weak_link(link, monkeypatch):
+    matrix, law = two_cubes(link)
+    assert_allclose(Chain(matrix, continuous=True, method="multilevel").stationary, law, rtol=1e-10)
+    monkeypatch.setattr(iteration, "by_levels", lambda *_: (np.inf, np.inf))
+    with pytest.raises(AccuracyError) if link <= 1e-6 else suppress(AccuracyError):
+        found = Chain(matrix, continuous=True, method="multilevel").stationary
+        assert_allclose(found, law, rtol=1e-10)
+
+
+def test_a_chain_that_mixes_quickly_needs_no_levels(monkeypatch):
+    monkeypatch.delattr(iteration, "by_levels")
+    rates, law = walk((3,) * 8, np.linspace(0.3, 1, 8))
+    assert_allclose(Chain(rates, continuous=True).stationary, law, rtol=1e-10)
+
+
+def test_no_digit_depends_on_the_cores(monkeypatch):
+    monkeypatch.setattr(blocks, "_LEAST_WORK", 2_000)
+    rates, law = walk((120, 12, 12), (0.98, 1.0, 0.7))
+    found = []
+    for cores in (1, 4):
+        monkeypatch.setattr(threads, "usable_cores", lambda cores=cores: cores)
+        found.append(Chain(rates, continuous=True, method="multilevel").stationary)
+    assert (found[0] == found[1]).all()
+    assert_allclose(found[0], law, rtol=1e-10)
+
+
+def test_a_tail_below_the_range_of_a_double():
+    chain = Chain(walk((150, 40), (1e-3, 0.5))[0], continuous=True, method="multilevel")
+    law = np.kron(0.999 * 1e-3 ** np.arange(150), walk((40,), (0.5,))[1])
+    assert_allclose(chain.stationary, law, rtol=1e-10, atol=1e-310)
+    assert not chain.warnings
+
+
+@pytest.mark.parametrize("cut", ["none", "into the first", "out of the first", "out of the last"])
+def test_the_quick_search_knows_an_irreducible_chain(cut):
+    rates = walk((6, 7), (1, 1))[0].toarray()
+    if cut != "none":
+        (rates.T if "into" in cut else rates)[0 if "first" in cut else -1] = 0
+    found = patterns.layers_if_irreducible(sparse.csr_array(rates))
+    assert found == ((6, 12, 1) if cut == "none" else None)
 
 
 def test_very_many_classes():
