@@ -22,7 +22,12 @@ from markovembed.support.atomic import require_writable, write_text
 @click.option(
     "--confidence", type=options.NUMBER, help="Level of the intervals; 0.95 if not given."
 )
-@click.option("--estimator", type=click.Choice(options.ESTIMATORS), help="Control variates.")
+@click.option(
+    "--estimator",
+    type=click.Choice([*options.ESTIMATORS, "rare"]),
+    help="Control variates, or splitting for a rare event.",
+)
+@click.option("--importance", metavar="FORMULA", help="For rare: what rises towards the event.")
 @options.control_options
 @click.option("--gradient", type=click.Choice(options.GRADIENTS), help="Estimate derivatives.")
 @click.option("--over", multiple=True, metavar="NAME", help="Differentiate only in this one.")

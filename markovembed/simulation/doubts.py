@@ -5,13 +5,14 @@ accounts for, and flags measures.
 """
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
 from markovembed.simulation.batches import BATCHES, INDEPENDENT_RUNS
-from markovembed.support.notices import Kind
+from markovembed.support.notices import Kind, Notice, option
 
 # At this correlation between neighbouring pieces, the variance of batches is about 10% too small.
 _LARGEST_CORRELATION = 0.5
@@ -50,6 +51,22 @@ UNSEEN = Doubt(
     Kind.NEVER_VARIED,
     f"Run longer, or if the model may have been absorbed, use {INDEPENDENT_RUNS} replications.",
 )
+
+
+def pointing_to_rare(warnings: Iterable[str]) -> tuple[str, ...]:
+    """Name the rare estimator in the first warning that a run saw too few events.
+
+    >>> pointing_to_rare([Notice("Too few.", Kind.RARE_EVENT, "Run longer.")])
+    ("Too few. Run longer. For a rare tail or loss, use `estimator='rare'`.",)
+    """
+    found = list(warnings)
+    for place, warning in enumerate(found):
+        if isinstance(warning, Notice) and warning.kind in (Kind.RARE_EVENT, Kind.NEVER_VARIED):
+            pointer = f"For a rare tail or loss, use {option('estimator', 'rare')}."
+            text = warning.removesuffix(warning.remedy).rstrip()
+            found[place] = Notice(text, warning.kind, f"{warning.remedy} {pointer}".lstrip())
+            break
+    return tuple(found)
 
 
 def signs(errors: np.ndarray, warmed_up: bool) -> dict[Doubt, np.ndarray]:

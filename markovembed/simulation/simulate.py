@@ -15,6 +15,7 @@ from markovembed.modeling.model import (
     without_other_properties,
 )
 from markovembed.networks.network import network_at
+from markovembed.simulation.doubts import pointing_to_rare
 from markovembed.simulation.length import Length
 from markovembed.simulation.runs import MAX_PLAIN_REPLICATIONS, Runs
 from markovembed.simulation.steps.simulate import simulate_point
@@ -56,6 +57,7 @@ def simulate(
     controls: Callable[..., Any] | Sequence[Callable[..., Any]] | None = None,
     degree: int | None = None,
     truncation: int | None = None,
+    importance: str | Callable[[Any], float] | None = None,
     gradient: str | bool | None = None,
     over: str | Iterable[str] | None = None,
     window: float | None = None,
@@ -104,6 +106,11 @@ def simulate(
         "combined" adds cubics if they are few and the Poisson solution of a truncation, and
         "fluid" is refused. An event simulation takes "combined", under any law. With it, a network
         that can run only by events does so, and `steps` counts its customers.
+        "rare" estimates a tail, a loss or `reached` by splitting. A length is then the work of
+        all copies and the pilot together, and with none it runs to a precision of 10%.
+    importance
+        For "rare": a formula in text, or a function of the state, that rises towards the event.
+        It is learned unless given.
     batches
         For steps: the number of long batches, over all replications, from which the error is
         judged. It is 32, or 20 with controls, unless given.
@@ -151,7 +158,7 @@ def simulate(
     own = dict[str, Any](steps=steps, customers=customers, time=time, precision=precision, log=log)
     own.update(path=path, estimator=estimator, batches=batches, norm=norm, controls=controls)
     own.update(zero_constraints=zero_constraints, degree=degree, truncation=truncation)
-    own.update(over=over, window=window, step=step)
+    own.update(over=over, window=window, step=step, importance=importance)
     given = {name: value for name, value in own.items() if value is not None and value is not False}
     if estimator == "standard":  # what every kind of run uses unless told
         del given["estimator"]
@@ -181,6 +188,12 @@ def simulate_design(
     if measures and isinstance(model, Model) and model.beyond_rewards:
         model, measures = asked_for(model, measures)
         model = without_other_properties(model, measures)
+    if given.get("estimator") == "rare":
+        return _by_splitting(
+            as_model(model).asked_about(*when), parameters, measures, common, given
+        )
+    if "importance" in given:
+        raise ParameterError(f"{option('importance')} needs {option('estimator', 'rare')}.")
     if any(asked is not None for asked in when):
         model = as_model(model).asked_about(*when)
         if model.when is not None and not model.when.is_long_run:
@@ -214,7 +227,8 @@ def simulate_design(
         return _by_steps(model, parameters, measures, common, dict(given))
 
     if distribution is None:
-        return running(measures)
+        result = running(measures)
+        return dataclasses.replace(result, warnings=pointing_to_rare(result.warnings))
     from markovembed.simulation.distribution import simulated_table
 
     model, keys = with_measures(model, measures, default=())
@@ -261,6 +275,23 @@ def _over_time(model: Any, parameters: Any, measures: Any, common: dict, given: 
     by_events = _needs_events(own, parameters, None if model.when.until else measures)
     network = network_at(own, parameters) if by_events else None
     return simulate_over_time(model, parameters, measures, network, **common, **given)
+
+
+def _by_splitting(model: Model, parameters: Any, measures: Any, common: dict, given: dict) -> Any:
+    from markovembed.simulation.rare.simulate import simulate_rare
+
+    del given["estimator"]
+    _refuse_others("the rare estimator", given, *_LENGTHS, "precision", "importance")
+    own, network = dataclasses.replace(model, when=None), None
+    if {*given} & {*_LENGTHS[1:]}:
+        from markovembed.simulation.events.source import network_of
+
+        network = network_of(own, parameters)
+    elif _is_network(own, parameters):
+        asked = None if model.when and model.when.until else measures
+        if own.schedule is not None or _needs_events(own, parameters, asked):
+            network = network_at(own, parameters)
+    return simulate_rare(model, parameters, measures, network, **common, **given)
 
 
 def _by_events(model: ModelLike, parameters: Any, measures: Any, common: dict, given: dict) -> Any:

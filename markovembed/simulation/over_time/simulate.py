@@ -11,7 +11,7 @@ import numpy as np
 from markovembed.errors import ParameterError, TooLargeError
 from markovembed.exact.over_time.results import Curve, OverTime
 from markovembed.modeling.model import Model, with_measures
-from markovembed.modeling.when import TIME_UNTIL
+from markovembed.modeling.when import REACHED, TIME_UNTIL
 from markovembed.networks.network import Network
 from markovembed.simulation.analysis import Assessment, by_run
 from markovembed.simulation.batches import INDEPENDENT_RUNS, Batches
@@ -23,7 +23,7 @@ from markovembed.support.checks import whole_number
 from markovembed.support.notices import Kind, Notice, option
 
 USUAL_REPLICATIONS, MOST_STEPS = 1000, 10**7
-_MOST_SUMS = 10**8
+_MOST_SUMS, _FEW_HITS = 10**8, 10
 
 
 def simulate_over_time(
@@ -117,4 +117,12 @@ def _estimates(
         names = [name for name in names if name != TIME_UNTIL]
     # A curve starts with events that are rare or impossible, so only its end is doubted aloud.
     warnings += points[-1].notices(names, f"Raise {option('replications')}.")
+    if (
+        REACHED in names
+        and times[-1]
+        and (hits := parts[-1][:, 1].sum()) < min(_FEW_HITS, batches.runs / 10)
+    ):
+        text = f"{when.until} held in time in only {hits:.0f} of the {batches.runs:,} runs."
+        remedy = f"For so small a chance, use {option('estimator', 'rare')}."
+        warnings.append(Notice(text, Kind.RARE_EVENT, remedy))
     return found, warnings, points
