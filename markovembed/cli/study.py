@@ -16,6 +16,9 @@ from markovembed.support.cache import cache_folder
 @options.model_arguments
 @click.option("--estimator", multiple=True, metavar="E", help=f"{', '.join(options.ESTIMATORS)}.")
 @options.control_options
+@options.versus_option
+@click.option("--until", metavar="CONDITION", help="Estimate the time until, or --at a chance.")
+@click.option("--at", type=options.NUMBER, metavar="T", help="Estimate a value at this time.")
 @click.option("--gradient", multiple=True, metavar="G", help="ipa, wd, lr, fd or all.")
 @click.option("--minimize", metavar="M", help="Compare optimisers on this measure.")
 @click.option("--maximize", metavar="M", help="The same, for the largest value.")
@@ -40,12 +43,13 @@ from markovembed.support.cache import cache_folder
 def command(output: Output, assignments: tuple[str, ...], **settings: Any) -> None:
     """Compare estimators, gradient methods or optimisers over many runs.
 
-    It compares control variates, unless --gradient or --minimize is given. A parameter may have a
-    list of values, as load=0.2,0.4. An interrupted study resumes when it is run again.
+    It compares estimators, unless --gradient or --minimize is given; by --customers or --time, give
+    --estimator all. A parameter may have a list of values, as load=0.2,0.4. An interrupted study
+    resumes when it is run again.
     """
     from markovembed.studies.study import study
 
-    model = options.take_model(settings)
+    model = options.take_designs(settings)
     values, vary = options.split_varied(assignments)
     for name in ("estimator", "gradient", "method"):
         settings[name] = tuple(word.strip() for text in settings[name] for word in text.split(","))

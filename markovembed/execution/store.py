@@ -118,6 +118,10 @@ class StudyStore(Mapping[str, Any]):
     def __bool__(self) -> bool:
         return True  # `if store:` asks whether there is one, not whether it is empty
 
+    def superseded(self, key: str) -> Any:
+        """Return what was saved under a key that this version no longer runs, or None."""
+        return self._results.get(key, self._unconfirmed.get(key))
+
     def save(self, key: str, result: Any) -> Any:
         """Append a job's result, and return it as a resumed study would read it back."""
         with self._lock:

@@ -13,7 +13,7 @@ from markovembed.plots.style import COLORS, label_points, new_figure, plain
 from markovembed.studies.estimator_comparison import EstimatorRow, EstimatorStudy
 
 _COLORS = {"standard": "0.45", "quadratic": COLORS[0], "fluid": COLORS[2], "combined": COLORS[1]}
-_COLORS["draws"] = COLORS[3]
+_COLORS |= {"draws": COLORS[3], "rare": COLORS[4], "independent": COLORS[6]}
 
 
 def plot_estimators(result: EstimatorStudy) -> Figure:
@@ -55,8 +55,7 @@ def plot_estimators(result: EstimatorStudy) -> Figure:
     for axes in figure.axes:
         label_points(axes, result.rows[0].point, points, most=10)
     figure.legend(handles=_keys(result.rows, names), loc="outside lower center", ncols=7)
-    runs = f"{result.replications:,} replications of {result.steps:,} steps"
-    figure.suptitle(plain(f"{result.model}: estimators of {result.measure}, {runs}"))
+    figure.suptitle(plain(f"{result.model}: estimators of {result.estimated}, {result.runs}"))
     return figure
 
 

@@ -24,8 +24,9 @@ def study(
 ) -> MethodComparison[Any]:
     """Compare estimators, gradient methods or optimisers over many runs.
 
-    It compares optimisers if there is an objective, gradient methods if `gradient`, `customers` or
-    `time` is given, and otherwise estimators. `row(method, point=...)` picks a row of the result.
+    It compares optimisers if there is an objective, gradient methods if `gradient` is given, and
+    otherwise estimators. With `customers` or `time` it compares gradient methods, unless
+    `estimator` or `versus` is given. `row(method, point=...)` picks a row of the result.
 
     Parameters
     ----------
@@ -57,7 +58,9 @@ def study(
         from markovembed.studies.optimizers import study_optimizers as compare
 
         kind, chooser, keyword = "optimisers", "method", "methods"
-    elif given.keys() & {"gradient", "customers", "time"}:
+    elif "gradient" in given or (
+        given.keys() & {"customers", "time"} and not given.keys() & {"estimator", "versus"}
+    ):
         from markovembed.studies.gradients import study_gradients as compare
 
         kind, chooser, keyword = "gradients", "gradient", "methods"

@@ -112,3 +112,26 @@ def test_any_model_can_be_studied(walk):
 def test_bad_studies_are_refused_before_any_work(line, options, message):
     with pytest.raises(me.MarkovEmbedError, match=message):
         me.study_estimators(line, **options)
+
+
+def one_server(law):
+    return me.Network({"A": me.Station()}, {"job": me.CustomerClass("A", law, arrival=0.5)})
+
+
+def test_event_simulations_are_compared_under_any_law():
+    queue = one_server(me.Lognormal(1.0, 1.0))
+    study = me.study(queue, estimator="all", customers=200_000, replications=8, seed=1)
+    standard, combined = study.rows
+    assert combined.exact_value == pytest.approx(1.0)  # Pollaczek and Khinchine
+    assert combined.reduction > 10 and combined.coverage >= 0.75
+    assert "200,000 customers" in str(study) and standard.reduction == 1
+
+
+def test_a_difference_is_held_against_independent_runs(cli):
+    words = ["--versus", "C=4", "--estimator", "standard", "--steps", 2000, "--replications", 12]
+    said = cli("study", "geo-geo", "C=3", *words, "--measure", "blocking", "--seed", 1, "--json")
+    apart, common = json.loads(said.stdout)["rows"]
+    exact = [me.solve(me.load_model("geo-geo"), {"C": c})["blocking"].value for c in (3, 4)]
+    assert (apart["estimator"], common["estimator"]) == ("independent", "standard")
+    assert common["exact_value"] == pytest.approx(exact[1] - exact[0])
+    assert common["reduction"] > 3 and min(apart["coverage"], common["coverage"]) >= 0.75
