@@ -9,7 +9,7 @@ import numpy as np
 
 from markovembed.support.checks import whole_number
 
-BATCHES = 32
+BATCHES, BATCHES_WITH_CONTROLS = 32, 20
 MAX_BATCHES = 10_000
 PIECES_PER_BATCH = 8  # the short pieces show how long a run remembers
 INDEPENDENT_RUNS = 10  # from this many replications on, each is one batch

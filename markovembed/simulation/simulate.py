@@ -15,6 +15,7 @@ from markovembed.modeling.model import (
     without_other_properties,
 )
 from markovembed.networks.network import network_at
+from markovembed.simulation.batches import BATCHES_WITH_CONTROLS
 from markovembed.simulation.doubts import pointing_to_rare
 from markovembed.simulation.length import Length
 from markovembed.simulation.runs import MAX_PLAIN_REPLICATIONS, Runs
@@ -136,7 +137,7 @@ def simulate(
     versus
         Another design, or a list of them: the parameters that differ, or another model. All run on
         common random numbers, and each measure gains a `difference`: the other's value less this
-        one's. A precision is then that of the differences.
+        one's. A precision is then that of the differences, or for "rare" of each design.
     property, properties
         For a PRISM model: the texts and the files of long-run means, as for `solve`.
 
@@ -239,6 +240,18 @@ def _versus(designs: list[Design], measures: Any, when: tuple, common: dict, giv
     for name in {*given} & {"gradient", "distribution", "log", "path"}:
         raise ParameterError(f"{option(name)} does not apply to a comparison of designs.")
     common = common | {"seed": resolve_seed(common["seed"])}
+    estimator, (_, model, parameters) = given.get("estimator"), designs[0]
+    if {*given} & {*_LENGTHS[1:]} or not all(_is_network(*each[1:]) for each in designs):
+        by_events = bool({*given} & {*_LENGTHS[1:]})
+    elif "steps" in given:
+        needs_events = (_needs_events(*each[1:], measures) for each in designs)
+        by_events = estimator == "combined" and any(needs_events)
+    else:  # customers bring their random numbers with them, so less noise is left than by steps
+        by_events = estimator in (None, "combined") and not {*given} & {*_CONTROLS[1:]}
+    if by_events and "steps" in given and not {*given} & {*_LENGTHS[1:]}:
+        given = {"customers" if name == "steps" else name: x for name, x in given.items()}
+    if estimator not in (None, "rare") and not by_events:
+        given = {"batches": BATCHES_WITH_CONTROLS} | given  # even where a design keeps no control
 
     def running(length: Length | None = None) -> dict[str, Any]:
         own, shared = given, common
@@ -250,13 +263,10 @@ def _versus(designs: list[Design], measures: Any, when: tuple, common: dict, giv
             for label, model, parameters in designs
         }
 
-    if "precision" not in given or any(asked is not None for asked in when):
+    if "precision" not in given or estimator == "rare" or any(x is not None for x in when):
         return compare(running(), common["confidence"])[0]
     lengths = {name: given.get(name) for name in (*_LENGTHS, "precision")}
-    _, model, parameters = designs[0]
-    if {*given} & {*_LENGTHS[1:]} or (
-        "steps" not in given and any(_needs_events(*each[1:], measures) for each in designs)
-    ):
+    if by_events:
         from markovembed.simulation.events.source import network_of, runs_of
 
         runs = runs_of(network_of(model, parameters), **common, **lengths)

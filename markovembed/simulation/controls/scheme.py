@@ -10,7 +10,7 @@ import numpy as np
 
 from markovembed.errors import ParameterError, TooLargeError
 from markovembed.simulation.analysis import Statistic
-from markovembed.simulation.batches import BATCHES, Batches, pieces_per_run
+from markovembed.simulation.batches import BATCHES, BATCHES_WITH_CONTROLS, Batches, pieces_per_run
 from markovembed.simulation.choice import Choice
 from markovembed.simulation.controls.regression import centred, fitting_pieces
 from markovembed.simulation.controls.selection import Family
@@ -24,7 +24,6 @@ PLAIN_SPANS = 300  # the relaxation times that a run with no control must span
 MAX_CONTROLS = 400
 STEPS_PER_CONTROL = 200  # a shorter run gets fewer controls
 STRETCHES = 80  # a run is cut into at least this many pieces, to see how long it remembers
-_BATCHES_WITH_CONTROLS = 20
 _MOST_NUMBERS = 10**8
 
 
@@ -85,7 +84,7 @@ class Fitting(ABC):
     @property
     def usual_batches(self) -> int:
         """The number of long batches from which the error is judged, unless the user chooses."""
-        return _BATCHES_WITH_CONTROLS if self.controls else BATCHES
+        return BATCHES_WITH_CONTROLS if self.controls else BATCHES
 
     def pieces(self, steps: int, runs: int, batches: int) -> int:
         """Return the pieces of each run. Weights are fitted on them, and they fill batches."""
