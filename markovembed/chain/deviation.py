@@ -1,5 +1,7 @@
 """What follows from the Poisson equation: biases, variance constants and sensitivities."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -7,7 +9,7 @@ from markovembed.chain.accuracy import Ledger
 from markovembed.chain.choice import rows_of
 from markovembed.chain.inputs import entry_rows
 from markovembed.chain.solvers import EPSILON, Equilibrium, Passage, heaviest
-from markovembed.chain.structure import Structure
+from markovembed.chain.structure import SMALL, Structure
 from markovembed.errors import AccuracyError
 
 _WORTH_A_WARNING = 1e-7
@@ -30,7 +32,9 @@ def on_classes(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the gain and the bias of each column on the closed classes, and 0 elsewhere."""
     states, class_of, law = structure.recurrent, structure.class_of, equilibrium.law
-    average = sparse.csc_array((law, class_of, np.arange(len(law) + 1)))
+    average: Any = law[None]
+    if structure.closed_count > 1 or len(law) > SMALL:
+        average = sparse.csc_array((law, class_of, np.arange(len(law) + 1)))
     # Measured from the likeliest state's reward, a large constant part cancels without error.
     base = values[states[heaviest(law, class_of)]]
     centred = values[states] - base[class_of]
@@ -48,11 +52,15 @@ def check_differences(
 ) -> None:
     """Warn if the bias is so large that rounding hides how it changes in one step."""
     # A sample of the law is enough for an order of magnitude.
-    total = np.cumsum(law)
-    states = np.searchsorted(total, np.linspace(0.001, 0.999, min(len(law), 500)) * total[-1])
-    sample = matrix[states]
-    rows = states[entry_rows(sample)]
-    flows = np.where(rows == sample.indices, 0, sample.data)
+    if len(law) <= SMALL:
+        sample, rows = matrix, entry_rows(matrix)
+        flows = law[rows] * matrix.data
+    else:
+        total = np.cumsum(law)
+        states = np.searchsorted(total, np.linspace(0.001, 0.999, min(len(law), 500)) * total[-1])
+        sample = matrix[states]
+        rows, flows = states[entry_rows(sample)], sample.data
+    flows = np.where(rows == sample.indices, 0, flows)
     for h in bias.T:
         steps = flows @ np.abs(h[sample.indices] - h[rows])
         rounding = EPSILON * (flows @ np.abs(h[rows]))

@@ -8,6 +8,7 @@ from markovembed.chain.inputs import entry_rows
 from markovembed.jit.policy import should_compile
 from markovembed.support.lazy import cached_property
 
+SMALL = 100  # up to so many states, SciPy's set-up costs more than its work
 _SECONDS_AN_ENTRY = 1e-7  # to find classes and layers with SciPy
 
 

@@ -71,7 +71,9 @@ def _second_pass(
 ) -> tuple[dict[str, Floats], Floats | None]:
     """Sum df = π·dP·h + π·dr and σ² = E[(r - πr + h(X') - h(X))²] over all paths."""
     last = _last_solved(space)
-    gain, bias = space.chain.poisson(space.rewards, guess=last.get("bias"))
+    if "poisson" not in space.solved:
+        space.solved["poisson"] = space.chain.poisson(space.rewards, guess=last.get("bias"))
+    gain, bias = space.solved["poisson"]
     last["bias"] = bias
     several = len(space.chain.closed_classes) > 1
     sums = PathSums(space, derivatives)

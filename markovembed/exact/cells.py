@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from markovembed.exact.assembly import Assembled, cut_chances, cut_matrix
 from markovembed.exact.kept import Claim
@@ -52,6 +53,7 @@ class Cell:
 
     setting: Hashable
     picks: Picks
+    coding: Picks  # that of the cell which was searched, if this is a face of it
     states: NDArray[np.int32]
     start: int
     limits: NDArray[np.int64] | None
@@ -73,11 +75,11 @@ class Cell:
 
     def paths(self, point: Point, derivatives: Derivatives) -> Iterator[Paths]:
         """Yield a point's paths, with slopes in integer parameters only."""
-        return reweighted(self.blocks, point, Weighing(point, derivatives, self.picks))
+        return reweighted(self.blocks, point, Weighing(point, derivatives, self.coding))
 
     def matrices(self, point: Point) -> Assembled:
         """Return what a search from these states would assemble."""
-        weighing, size = Weighing(point, Derivatives(), self.picks), len(self.states)
+        weighing, size = Weighing(point, Derivatives(), self.coding), len(self.states)
         chances = np.empty(len(self.indices))
         rewards = np.empty((size, len(point.model.measures)))
 
@@ -97,6 +99,28 @@ class Cell:
             matrix.eliminate_zeros()
         cuts = cut_matrix(pieces, self.states.shape) if pieces else None
         return Assembled(matrix, rewards, cuts)
+
+    def face(self, point: Point) -> "Cell":
+        """Return what a point on a face reaches from the start. The cell must be of one block."""
+        weighing = Weighing(point, Derivatives(), self.coding)
+        block = weighing.possible(self.blocks[0])
+        counts, is_used = np.diff(block.offsets), np.zeros(len(block.landing), dtype=bool)
+        is_used[block.move] = True
+        ends = np.append(0, is_used.cumsum())[block.move_offsets]
+        shape = (len(counts),) * 2
+        graph = sparse.csr_array((np.ones(ends[-1]), block.landing[is_used], ends), shape)
+        reached = np.zeros(len(counts), dtype=bool)
+        reached[csgraph.breadth_first_order(graph, self.start, return_predecessors=False)] = True
+
+        is_used &= reached.repeat(np.diff(block.move_offsets))
+        rank = reached.cumsum(dtype=np.int32) - 1
+        indptr = np.append(0, np.diff(ends)[reached].cumsum()).astype(np.int32)
+        indices, offsets = rank[block.landing[is_used]], np.append(0, counts[reached].cumsum())
+        move, *others = (array[reached.repeat(counts)] for array in block.by_path)
+        move = (is_used.cumsum() - 1)[move].astype(move.dtype)
+        blocks = [Branches(0, offsets, indptr, indices, move, *others)]
+        found = (self.states[reached], int(rank[self.start]), None, indptr, indices, blocks)
+        return Cell(self.setting, weighing.picks, self.coding, *found)
 
 
 def reweighted(blocks: Iterable[Branches], point: Point, weighing: Weighing) -> Iterator[Paths]:
@@ -125,8 +149,7 @@ class Recording:
             source, block = self._prepared.pop(paths.first, (None, paths.branches))
             block = block if source is paths.branches else _compact(paths.branches)
             self.blocks.append(replace(block, landing=paths.branches.landing.copy()))
-            arrays = (block.offsets, block.move_offsets, block.landing, *block.by_path)
-            self.make_room(sum(array.nbytes for array in arrays))
+            self.make_room(bytes_of(block))
 
     def make_room(self, size: int) -> bool:
         """Claim more bytes. Without them, all is let go."""
@@ -183,6 +206,13 @@ class Recording:
             )
             for first, last in itertools.pairwise(ends.tolist())
         ]
+
+
+def bytes_of(block: Branches) -> int:
+    """Return the size of a block's arrays."""
+    return sum(
+        each.nbytes for each in (block.offsets, block.move_offsets, block.landing, *block.by_path)
+    )
 
 
 def _rows(array: NDArray[Any]) -> NDArray[Any]:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from markovembed.exact.assembly import Assembled, Rows, lexicographic_order
-from markovembed.exact.cells import Cell, Recording, reweighted, setting_of
+from markovembed.exact.cells import Cell, Recording, bytes_of, reweighted, setting_of
 from markovembed.exact.forecast import require_room_to_grow, require_room_to_wander
 from markovembed.exact.kept import Claim, Kept, now_kept
 from markovembed.modeling.draws import UNBOUNDED
@@ -60,14 +60,34 @@ class Search:
             cell = cell_on(states)
             if cell is not None and cell.serves(point, self.limits, Derivatives()):
                 return Found(cell.states, cell.start, cell.matrices(point))
-        elif (kept := now_kept()) is not None and (picks := Picks(point.laws)).columns:
-            return self._by_cell(point, picks, kept)
+        elif (kept := now_kept()) is not None:
+            if (picks := Picks(point.laws)).columns:
+                return self._by_cell(point, picks, kept)
+            if (face := self._as_face(point, kept)) is not None:
+                return Found(face.states, face.start, face.matrices(point))
         return self._walked(point, states)[0]
+
+    def _as_face(self, point: Point, kept: Kept) -> Cell | None:
+        """Take a small search from a recent one around it, since the step would run in Python."""
+        for cell in filter(None, map(kept.by_states.get, kept.recent.copy())):
+            is_from_here = np.array_equal(point.layout.starts, cell.states[[cell.start]])
+            if is_from_here and cell.serves(point, None, Derivatives()):
+                face = cell.face(point)
+                fits = self.limits is None or (np.abs(face.states) <= self.limits).all()
+                return (
+                    face
+                    if fits and len(face.states) <= min(self.max_states, self.pause_at)
+                    else None
+                )
+        return None
 
     def _by_cell(self, point: Point, picks: Picks, kept: Kept) -> Found:
         fresh: list[Found] = []
 
         def make(claim: Claim) -> Any:
+            if (face := self._as_face(point, kept)) is not None:
+                kept.by_states[id(face.states)] = face
+                return face if claim(face.states.nbytes + bytes_of(face.blocks[0])) else None
             recording = Recording(claim)
             try:
                 found, order = self._walked(point, None, recording)
@@ -85,7 +105,11 @@ class Search:
                 return None
             matrix, limits = found.assembled.matrix, self.limits
             limits = None if limits is None or found.assembled.cuts is None else limits.copy()
-            cell = Cell(setting, picks, *found[:2], limits, matrix.indptr, matrix.indices, blocks)
+            cell = Cell(
+                setting, picks, picks, *found[:2], limits, matrix.indptr, matrix.indices, blocks
+            )
+            if limits is None and len(blocks) == 1:
+                kept.recent.appendleft(id(cell.states))
             kept.by_states[id(cell.states)] = cell
             return cell
 

@@ -11,6 +11,7 @@ import numpy as np
 from markovembed.embedding.coefficients import IntegerLaw
 from markovembed.errors import GradientError
 from markovembed.exact.averages import Averages, Floats, long_run
+from markovembed.exact.cells import setting_of
 from markovembed.exact.horizon import over_horizon
 from markovembed.exact.space import StateSpace, explore
 from markovembed.exact.truncation import Budget, settle
@@ -76,8 +77,12 @@ def one_side(
     horizon: int | None,
     budget: Budget,
     averaging: Callable[[StateSpace, Derivatives], Averages] | None = None,
+    own: StateSpace | None = None,
 ) -> Side:
-    """Return the derivative on the states that the side can reach, by `averaging` if given."""
+    """Return the derivative on the states that the side can reach, by `averaging` if given.
+
+    The point's `own` space is not solved again if the side reaches no further state.
+    """
     leaning, opened = beside(point, name, side)
     place = f"{SIDE_NAMES[side]} of {name} = {show_value(point.values[name])}"
     is_integer = name in point.laws
@@ -94,15 +99,19 @@ def one_side(
     reals, integers = ((), (name,)) if is_integer else ((name,), ())
     derivatives = Derivatives(reals, integers, through_rate=horizon is not None)
 
+    if own and (own.limits is not None or setting_of(leaning) != setting_of(point)):
+        own = None
+
+    def leaning_on(open_space: StateSpace) -> StateSpace:
+        states, limits = open_space.states, open_space.limits
+        if own is not None and limits is None and np.array_equal(own.states, states):
+            return own.leaning(leaning.replaced, states)
+        options: Any = {"max_states": budget.max_states, "method": budget.method}
+        space = explore(leaning, limits, states=states, **options)
+        return dataclasses.replace(space, limits=limits)
+
     def evaluate(open_space: StateSpace) -> Averages:
-        space = explore(
-            leaning,
-            open_space.limits,
-            states=open_space.states,
-            max_states=budget.max_states,
-            method=budget.method,
-        )
-        space = dataclasses.replace(space, limits=open_space.limits)
+        space = leaning_on(open_space)
         if averaging is not None:
             is_smooth = horizon is not None or _keeps_classes(space, open_space)
             return averaging(space, derivatives if is_smooth else Derivatives())
@@ -144,6 +153,8 @@ def _keeps_classes(space: StateSpace, open_space: StateSpace) -> bool:
     """Tell whether each closed class beside the point holds just one of the point's own."""
     if len(space) != len(open_space):
         return False
+    if len(space.chain.closed_classes) == 1:  # every class beside the point holds one at least
+        return True
     label = np.full(len(space), -1)
     for number, members in enumerate(open_space.chain.closed_classes):
         label[members] = number

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from markovembed.chain.chain import Chain
 from markovembed.chain.inputs import entry_rows
+from markovembed.embedding.coefficients import IntegerLaw
 from markovembed.embedding.domain import LARGEST_INTEGER
 from markovembed.errors import ModelError, ParameterError, TooLargeError
 from markovembed.exact.chains import ModelChain, StateNames
@@ -101,6 +102,17 @@ class StateSpace:
     def chain(self) -> ModelChain:
         """P(Y) as a `Chain`, which counts steps. For times, use `time_chain`."""
         return ModelChain.on(self.matrix, self._names, self.start, self.method, self.point.rate)
+
+    @cached_property
+    def solved(self) -> dict[str, Any]:
+        """What was worked out from the chain and the rewards, and may be needed again."""
+        return {}
+
+    def leaning(self, laws: Mapping[str, IntegerLaw], states: NDArray[np.int32]) -> "StateSpace":
+        """Return this space with laws that differ only in their slopes, and with equal `states`."""
+        space = replace(self, point=self.point.with_laws(laws), states=states)
+        vars(space).update(chain=self.chain, solved=self.solved)
+        return space
 
     def index(self, rows: ArrayLike) -> NDArray[np.int64]:
         """Return the number of each given state, or -1 for one that cannot be reached."""

@@ -42,16 +42,20 @@ def _refuse_by_name(value: Any) -> None:
         raise _refusal(f"uses {value.__name__}()")
 
 
+@functools.lru_cache(maxsize=1024)
+def _operations(code: CodeType) -> tuple[tuple[str, Any], ...]:
+    return tuple((each.opname, each.argval) for each in dis.get_instructions(code))
+
+
 def _named(code: CodeType, scope: dict[str, Any]) -> Iterator[Any]:
     """Yield what the code reads from outside, and the attributes that it reads from modules."""
     value = None
-    for instruction in dis.get_instructions(code):
-        name = instruction.argval
-        if instruction.opname in ("LOAD_GLOBAL", "LOAD_DEREF"):
+    for operation, name in _operations(code):
+        if operation in ("LOAD_GLOBAL", "LOAD_DEREF"):
             value = scope.get(name)
-        elif instruction.opname in ("LOAD_ATTR", "LOAD_METHOD") and isinstance(value, ModuleType):
+        elif operation in ("LOAD_ATTR", "LOAD_METHOD") and isinstance(value, ModuleType):
             value = getattr(value, name, None)
-        elif instruction.opname != "EXTENDED_ARG":
+        elif operation != "EXTENDED_ARG":
             value = None
         yield value
     for constant in code.co_consts:

@@ -115,7 +115,7 @@ class Weighing:
 
     def __call__(self, branches: Branches) -> Paths:
         if self._is_narrower:
-            branches = self._possible(branches)
+            branches = self.possible(branches)
         amounts = branches.amounts.reshape(len(branches.move), -1, 1 + self._reals)
         probability, slopes = branches.weights[:, 0], branches.weights[:, 1:]
         if self._tables:
@@ -140,7 +140,8 @@ class Weighing:
             slopes = np.hstack([branches.weights[:, 1:] * weight, slopes])
         return probability, slopes
 
-    def _possible(self, branches: Branches) -> Branches:
+    def possible(self, branches: Branches) -> Branches:
+        """Return the paths that the point can take. Their moves keep their numbers."""
         kept = np.ones(len(branches.move), dtype=bool)
         for table, codes in zip(self._tables, branches.picks.T):
             kept &= table.any(axis=1).take(codes)

@@ -153,7 +153,7 @@ def _differentiated(grid: Grid, gradient: Any, over: Any) -> tuple[str, ...]:
 
 @dataclass
 class _Sweeping(Experiment[Sweep]):
-    """One job at each point. Those of one cell come together, while its search is kept."""
+    """One job at each point. Those of one cell come together, and then those on its faces."""
 
     kind = "sweep"
     work: _Work
@@ -177,13 +177,14 @@ class _Sweeping(Experiment[Sweep]):
 
     def stages(self, done: StudyStore) -> Iterator[Stage]:
         model, work = self.grid.model, self.work
-        cells = [_cell_of(model, point) for point in self.grid.points]
-        counts, firsts = Counter(cells), {cell: k for k, cell in enumerate(dict.fromkeys(cells))}
-        rows = sorted(zip(cells, self._keys, self.grid.designs), key=lambda row: firsts[row[0]])
-        jobs = {
-            key: (model, design, work, derive_seed(done.seed, key), counts[cell] > 1)
-            for cell, key, design in rows
-        }
+        points = self.grid.points
+        faces = [_cell_of(model, point, closed=False) for point in points]
+        cells = [_cell_of(model, point, closed=True) for point in points]
+        counts, turns = Counter(faces), {cell: k for k, cell in enumerate(dict.fromkeys(cells))}
+        jobs = {}
+        for k in sorted(range(len(points)), key=lambda k: (turns[cells[k]], faces[k] != cells[k])):
+            key, design = self._keys[k], self.grid.designs[k]
+            jobs[key] = (model, design, work, derive_seed(done.seed, key), counts[faces[k]] > 1)
         yield Stage("Sweeping", _evaluate, jobs, short_in_turn=work.run is None)
 
     def result(self, done: StudyStore) -> Sweep:
@@ -206,13 +207,15 @@ class _Sweeping(Experiment[Sweep]):
         raise SweepInterrupted(self.result(done)) from None
 
 
-def _cell_of(model: Model, point: Mapping[str, Any]) -> tuple[Any, ...]:
-    """Return what the points that can share a search have in common."""
+def _cell_of(model: Model, point: Mapping[str, Any], closed: bool) -> tuple[Any, ...]:
+    """Return the integers around a point, and its other values. A `closed` cell has its faces."""
 
     def reach(name: str, value: Any) -> Any:
         kind: Any = model.parameters[name]
-        is_between = name in model.integers and value != UNLIMITED
-        return kind.domain.stencil(value, 2) if is_between else value
+        if name not in model.integers or value == UNLIMITED:
+            return value
+        side = -1 if value > kind.domain.low else int(value < kind.domain.high)
+        return kind.domain.stencil(value, 2, side * closed)
 
     return tuple(reach(name, value) for name, value in point.items())
 

@@ -12,9 +12,10 @@ from markovembed.modeling import walk
 
 @pytest.fixture(autouse=True)
 def searches(monkeypatch):
-    """The points that were searched. Blocks are small, and differ between searches and cells."""
+    """The points that were searched. They are run in Python, in small blocks."""
     monkeypatch.setattr(policy, "STEP_SECONDS", 1e9)
-    monkeypatch.setattr(cells, "_BLOCK_PATHS", 50)
+    monkeypatch.setattr("markovembed.exact.space._PROBE_LIMIT", 20)
+    monkeypatch.setattr("markovembed.exact.past_cut._MOST_PATHS", 30)
     monkeypatch.setattr("markovembed.exact.averages.SLICE_ROWS", 16)
     monkeypatch.setattr(walk.Walk._interpreted, "__defaults__", (70, True))
     seen, walked = [], finding.Search._walked
@@ -60,14 +61,13 @@ def endless(s, x, draw, out):
 
 def assert_as_solved(model, vary, **options):
     swept = me.sweep(model, vary=vary, **options)
-    options.pop("executor", None)
-    options.setdefault("gradient", False)
     options["gradient"] = list(vary) if options["gradient"] is True else options["gradient"]
     for row in swept.points:
         alone = me.solve(model, row["parameters"], **options).contents()["measures"]
         assert row["exact"] == alone, row["parameters"]
 
 
+@pytest.mark.parametrize("block", [50, 2**16])  # faces are taken only from a cell of one block
 @pytest.mark.parametrize(
     ("model", "vary", "options"),
     [
@@ -78,12 +78,13 @@ def assert_as_solved(model, vary, **options):
     ],
 )
 @pytest.mark.filterwarnings("ignore::markovembed.MarkovEmbedWarning")
-def test_each_point_of_a_sweep_is_what_solve_gives(model, vary, options):
+def test_each_point_of_a_sweep_is_what_solve_gives(model, vary, options, block, monkeypatch):
+    monkeypatch.setattr(cells, "_BLOCK_PATHS", block)
     assert_as_solved(model, vary, **options)
 
 
 def test_a_cell_is_searched_once_in_any_order(searches):
-    me.sweep(shop, vary={"C": [1.2, 2.2, 1.4, 2.4], "p": [0.3, 0.7]}, gradient=["C"])
+    me.sweep(shop, vary={"C": [2, 1.2, 2.2, 1.4, 2.4], "p": [0.3, 0.7]}, gradient=["C"])
     assert sorted((int(at.values["C"]), at.values["p"]) for at in searches) == [
         (1, 0.3),
         (1, 0.7),

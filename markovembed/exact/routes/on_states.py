@@ -56,7 +56,7 @@ class OnStates:
                     point, name, values, averages.slopes[name], horizon
                 )
             for direction in own_sides or ():
-                side = one_side(point, name, direction, horizon, budget)
+                side = one_side(point, name, direction, horizon, budget, own=averages.space)
                 warnings += side.warnings
                 if side.slopes is not None:
                     slopes[direction][name] = shown_slopes(
