@@ -28,7 +28,8 @@ pytestmark = [pytest.mark.browser, pytest.mark.xdist_group("gui"), pytest.mark.s
 NAMES = ["balancer", "web server 1", "web server 2", "数据库服务器集群第一号机房"]
 FOUR = "".join(
     f'[stations."{name}"]\nservers = 2\ncapacity = 9\n[classes.c{k}]\nstation = "{name}"\n'
-    f"service = 3\nnext = {{ c{(k + 1) % 4} = 0.75 }}\n{'arrival = 1.25' * (k == 0)}\n"
+    'service = { law = "exponential", mean = 0.3 }\n'
+    f"next = {{ c{(k + 1) % 4} = 0.75 }}\n{'arrival = 1.25' * (k == 0)}\n"
     for k, name in enumerate(NAMES)
 )
 # All that sticks out of the window, scrolls on its own, is cut short, or is too small to read.

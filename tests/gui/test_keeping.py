@@ -217,11 +217,14 @@ def test_removing_a_class_leaves_the_route_to_it_as_an_error(page):
 @pytest.mark.slow
 def test_a_rename_reaches_all_that_uses_the_name_and_never_merges_two(page):
     part = entry(page, "part")
+    open_tab(page, "Optimise")
+    field(page, "Range of lathes.servers").fill("2:5")
     field(entry(page, "lathes"), "Name").fill("inspection")
     expect(shown(page, ".problem")).to_contain_text("so this one is still lathes")
     page.keyboard.type(" 2")
     drawn(page, "inspection 2")
     expect(part).to_contain_text("inspection 2")
+    expect(field(page, "Range of inspection 2.servers")).to_have_value("2:5")
     field(entry(page, "check"), "Name").fill("检查")
     expect(part).to_contain_text("检查")
     renamed = WORKSHOP.replace('"lathes"', "lathes").replace("lathes", '"inspection 2"')
