@@ -113,6 +113,7 @@ def test_only_a_request_that_the_browser_gave_up_fails_in_silence(has_left):
         await receive()
         raise RuntimeError("No response returned.")
 
-    request = Guard(app, 1)({"type": "http", "headers": [(b"host", b"localhost:1")]}, receive, None)
+    scope = {"type": "http", "headers": [(b"host", b"localhost:1")], "query_string": b""}
+    request = Guard(app, 1)(scope, receive, None)
     with pytest.raises(StopIteration if has_left else RuntimeError):
         request.send(None)
