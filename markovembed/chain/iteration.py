@@ -17,9 +17,9 @@ DIGITS = -math.log10(TOLERANCE)
 
 _FEWEST_CYCLES, _MOST_CYCLES = 4, 800
 _SAFETY = 2.0
-_MOST_APPROACHING, _SWEEPS_A_DIGIT, _SWEEPS_MEMORY = 40, 8, 5
+_MOST_APPROACHING, _SWEEPS_A_DIGIT, _SWEEPS_MEMORY, _LONG_MEMORY = 40, 8, 5, 60
 _MOST_MOVED = 1e4
-_STALE = 30.0  # groups are formed again once ratios of flows have moved by this factor
+_STALE = 300.0  # groups are formed again once ratios of flows have moved by this factor
 # The next is tried when one stalls.
 _TACTICS = (Tactic(True, 0.05, 8, 10), Tactic(True, 0.35, 24, 30), Tactic(False, 0.5, 24, 60))
 
@@ -73,23 +73,33 @@ def by_sweeps(
     A weak link could hide an error from sweeps, so all flow starts in one state. A region behind
     such a link is then still filling when the rest has settled, which shows as a large change.
     """
-    later, before = np.zeros(len(x)), np.empty(len(x))
+    later = np.zeros(len(x))
     kernels.sweep_halves(halves, x, later, source)
-    for _ in range(_MOST_APPROACHING * effort):
-        before[:] = later
+    # If few states are fed from later ones, only those are extrapolated, with a long memory.
+    fed = np.flatnonzero(np.diff(halves[0][len(x) :]))
+    are_few = len(fed) * _LONG_MEMORY <= len(x) * _SWEEPS_MEMORY
+    carried = later[fed] if are_few else later
+
+    def sweep() -> None:
+        if are_few:
+            later[fed] = carried
         kernels.sweep_halves(halves, x, later, -1)
+        if are_few:
+            carried[:] = later[fed]
+
+    filled = np.empty(len(carried))
+    for _ in range(_MOST_APPROACHING * effort):
+        filled[:] = carried
+        sweep()
         watch.report(1.0)
-        if not acceleration.spread(later, before, LEAST) > 3:
+        if not acceleration.spread(carried, filled, LEAST) > 1 + 1 / effort:
             break
     else:
         return math.inf, math.inf
-    later *= TOP / later.max()
-    filled = later.copy()
-
-    def sweep() -> None:
-        kernels.sweep_halves(halves, x, later, -1)
-
-    for _, error in _accelerated(sweep, later, watch, _SWEEPS_MEMORY * min(effort, 3)):
+    carried *= TOP / carried.max()
+    filled[:] = carried
+    memory = _LONG_MEMORY if are_few else _SWEEPS_MEMORY * min(effort, 3)
+    for _, error in _accelerated(sweep, carried, watch, memory):
         digits = watch.cycles / (_SWEEPS_A_DIGIT * effort) - 2
         if (
             watch.stalled(error, 2 * _SWEEPS_A_DIGIT * effort)
@@ -97,7 +107,7 @@ def by_sweeps(
         ):
             break
     # Extrapolation must not have done the filling.
-    if not acceleration.spread(later, filled, LEAST) < _MOST_MOVED:
+    if not acceleration.spread(carried, filled, LEAST) < _MOST_MOVED:
         error = math.inf
     return _with_residual(halves, x, error)
 

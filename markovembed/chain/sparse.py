@@ -73,7 +73,7 @@ def countdown_order(
     """Order the states along a coordinate that moves one way at nearly every jump, if one does.
 
     The few states that reset it go last. Only their rows fill in, so elimination is cheap if
-    they are very few. Otherwise one sweep in this order carries flow through a whole countdown.
+    they are very few. For sweeps they go first, and one sweep carries flow through a whole count.
     """
     size = rates.shape[0]
     most = min(size / 50, 2e9 / max(rates.nnz, 1), 1e8 / size) if to_eliminate else size / 20
@@ -88,10 +88,12 @@ def countdown_order(
     sample = np.random.default_rng(0).integers(size, size=200)
     for component in coordinates.T:
         for clock in (component, ~component):
-            if len(resets(sample, clock)) > 20:
+            # The states at the end of the count are among those that reset it.
+            if len(resets(sample, clock)) > 20 or np.count_nonzero(clock == clock.max()) > most:
                 continue
             if len(last := resets(np.arange(size), clock)) <= most:
-                return np.lexsort((clock, np.bincount(last, minlength=size)))
+                is_reset = np.bincount(last, minlength=size)
+                return np.lexsort((clock, is_reset if to_eliminate else -is_reset))
     return None
 
 
