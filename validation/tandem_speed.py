@@ -1,20 +1,18 @@
 """Mean jobs in the tandem queue to 1e-8, from the model's description: markovembed and its peers.
 
-Every run is a fresh process on one thread, timed in CPU seconds after its imports. A peer gets the
-loosest of its tolerances that reaches the accuracy, and is stopped once it is far behind.
+Every run is a fresh process, free to use all cores, and is timed by the clock after a small job
+that loads it. The reference is a peer run to a far tighter tolerance. A peer gets the loosest of
+its tolerances that reaches the accuracy, and is not tried on larger sizes once it is far behind.
 """
 
 import argparse
 import json
-import os
 import resource
 import signal
 import subprocess
 import sys
-import tempfile
 import time
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 from scipy import sparse
@@ -24,17 +22,9 @@ from markovembed.support.tables import Table
 from validation.report import ROOT, report
 
 ARRIVALS, ACCURACY = 0.9, 1e-8
+_CLOSE = 1.6  # a peer this much slower than the best one is still tried on the next size
+LADDER, TIGHT = (1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-12), 1e-13
 OURS = "markovembed"
-PRISM = """ctmc
-module tandem
-  a : [0..{B}]; b : [0..{B}]; c : [0..{B}];
-  [] a < {B} -> {lam} : (a'=a+1);
-  [] a > 0 & b < {B} -> 1 : (a'=a-1) & (b'=b+1);
-  [] b > 0 & c < {B} -> 1 : (b'=b-1) & (c'=c+1);
-  [] c > 0 -> 1 : (c'=c-1);
-endmodule
-rewards true : a + b + c; endrewards
-"""
 
 
 def generator(buffer):
@@ -68,12 +58,15 @@ def bicgstab(matrix, b, tolerance):
     return linalg.bicgstab(matrix, b, rtol=tolerance, maxiter=10**5, x0=np.ones(len(b)))[0]
 
 
-def multigrid(kind, matrix, b, tolerance):
+def multigrid(kind, options, matrix, b, tolerance):
     import pyamg
 
-    options = {"symmetry": "nonsymmetric"} if kind == "smoothed_aggregation_solver" else {}
     cycle = getattr(pyamg, kind)(matrix, **options).aspreconditioner()
     return linalg.bicgstab(matrix, b, rtol=tolerance, maxiter=500, M=cycle, x0=np.ones(len(b)))[0]
+
+
+def with_pyamg(kind, **options):
+    return partial(pinned, partial(multigrid, kind, options)), LADDER
 
 
 def arpack(buffer, tolerance):
@@ -83,70 +76,52 @@ def arpack(buffer, tolerance):
     return vector @ jobs / vector.sum()
 
 
-def storm(buffer, tolerance):
-    import stormpy
-
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "tandem.sm"
-        path.write_text(PRISM.format(B=buffer, lam=ARRIVALS))
-        program = stormpy.parse_prism_program(str(path), prism_compatibility=True)
-    question = stormpy.parse_properties("R=? [LRA]")[0]
-    environment = stormpy.Environment()
-    # The only precision that stormpy 2.0 offers; its long-run averages do not seem to heed it.
-    environment.solver().native().precision = stormpy.Rational(tolerance)
-    model = stormpy.build_model(program)
-    result = stormpy.model_checking(model, question, environment=environment)
-    return result.get_value(model.initial_states[0])
-
-
 def ours(buffer, _):
     import markovembed as me
 
     return me.solve(me.load_model("tandem"), {"B": buffer})["jobs"].value
 
 
-LADDER = (1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-12)
+ONE_WAY = {
+    "presmoother": ("gauss_seidel", {"sweep": "forward"}),
+    "postsmoother": ("gauss_seidel", {"sweep": "backward"}),
+}
+REFERENCE = "PyAMG Ruge-Stüben, direct interpolation"
 SOLVERS = {
     OURS: (ours, (0,)),
-    "BiCGSTAB + PyAMG Ruge-Stüben": (
-        partial(pinned, partial(multigrid, "ruge_stuben_solver")),
-        LADDER,
+    REFERENCE: with_pyamg("ruge_stuben_solver", interpolation="direct"),
+    "PyAMG Ruge-Stüben, direct, one-way sweeps": with_pyamg(
+        "ruge_stuben_solver", interpolation="direct", **ONE_WAY
     ),
-    "BiCGSTAB + PyAMG smoothed aggregation": (
-        partial(pinned, partial(multigrid, "smoothed_aggregation_solver")),
-        LADDER[1::2],
+    "PyAMG Ruge-Stüben, defaults": with_pyamg("ruge_stuben_solver"),
+    "PyAMG smoothed aggregation": with_pyamg(
+        "smoothed_aggregation_solver", symmetry="nonsymmetric"
     ),
     "SciPy BiCGSTAB": (partial(pinned, bicgstab), LADDER[2:]),
     "SciPy ARPACK": (arpack, LADDER[3:]),
     "SciPy spsolve": (partial(pinned, spsolve), (0,)),
-    "Storm": (storm, (1e-12,)),
 }
 
 
-def run_here(name, buffer, tolerance, limit):
+def run_here(name, buffer, tolerance, limit, launched):
     """Time one solver in this process, after a small job that loads and compiles it."""
     solve = SOLVERS[name][0]
-    begun = time.process_time()
     solve(40 if name == OURS else 5, tolerance)
-    ready = time.process_time()
-    signal.setitimer(signal.ITIMER_PROF, limit)
+    start_up, begun = time.time() - launched, time.perf_counter()
+    signal.setitimer(signal.ITIMER_REAL, limit)
     value = float(solve(buffer, tolerance))
-    seconds = time.process_time() - ready
+    seconds = time.perf_counter() - begun
+    signal.setitimer(signal.ITIMER_REAL, 0)
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    print(json.dumps({"value": value, "seconds": seconds, "warm-up": ready - begun, "GB": memory}))
+    print(json.dumps({"value": value, "seconds": seconds, "start-up": start_up, "GB": memory}))
 
 
 def run(name, buffer, tolerance=0, limit=0):
     """Return what a fresh process measured, or None if it ran out of time."""
-    job = json.dumps([name, buffer, tolerance, limit])
-    done = subprocess.run(
-        [sys.executable, "-m", "validation.tandem_speed", "--job", job],
-        capture_output=True,
-        text=True,
-        cwd=ROOT,
-        env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
-    )
-    if done.returncode == -signal.SIGPROF:
+    job = json.dumps([name, buffer, tolerance, limit, time.time()])
+    command = [sys.executable, "-m", "validation.tandem_speed", "--job", job]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT)
+    if done.returncode == -signal.SIGALRM:
         return None
     if done.returncode:
         raise RuntimeError(f"{name} failed:\n{done.stderr}")
@@ -154,52 +129,59 @@ def run(name, buffer, tolerance=0, limit=0):
 
 
 def compare(buffer, repeats, lead, ladders):
-    """Time every peer that still has tolerances to try, and strike out those that fail."""
-    own = [run(OURS, buffer)]
-    exact, limit = own[0]["value"], lead * own[0]["seconds"]
-    found, rows = {}, []
+    """Time the peers in `ladders`, and leave there those that are worth a larger size."""
+    exact = run(REFERENCE, buffer, TIGHT)["value"]
+    found, failed = {OURS: (0, [run(OURS, buffer)])}, []
+    limit = lead * found[OURS][1][0]["seconds"]
+
+    def error(result):
+        return abs(result["value"] / exact - 1)
+
     for name, tolerances in ladders.items():
-        ladders[name] = ()
-        if not tolerances:
-            rows.append([name, None, None, None, "out of the race at a smaller size"])
-            continue
         for tolerance in tolerances:
-            result = run(name, buffer, tolerance, limit)
-            if result is None:
-                rows.append([name, None, None, None, f"stopped after {limit:.1f} s"])
+            if (result := run(name, buffer, tolerance, limit)) is None:
+                failed.append([name, *[None] * 4, f"stopped after {limit:.1f} s"])
                 break
-            if abs(result["value"] / exact - 1) <= ACCURACY:
+            if error(result) <= ACCURACY:
                 found[name] = (tolerance, [result])
-                ladders[name] = tolerances[tolerances.index(tolerance) :]
                 break
         else:
-            value, remark = f"{result['value']:.10g}", "misses 1e-8"
-            rows.append([name, value, result["seconds"], None, remark])
+            failed.append([name, error(result), result["seconds"], None, None, "misses 1e-8"])
     for _ in range(repeats - 1):
-        own.append(run(OURS, buffer))
         for name, (tolerance, results) in found.items():
             results.extend(filter(None, [run(name, buffer, tolerance, limit)]))
-    best = min(result["seconds"] for result in own)
-    timed = [[OURS, f"{exact:.10g}", best, 1.0, "every probability to 1e-10"]]
-    for name, (tolerance, results) in found.items():
-        seconds = min(result["seconds"] for result in results)
-        value = f"{results[0]['value']:.10g}"
-        timed.append([name, value, seconds, seconds / best, f"tolerance {tolerance:g}"])
-    warm_up = min(result["warm-up"] for result in own)
+    seconds = {name: min(r["seconds"] for r in results) for name, (_, results) in found.items()}
+    rows = []
+    for name in sorted(found, key=seconds.get):
+        tolerance, results = found[name]
+        start_up, ratio = min(r["start-up"] for r in results), seconds[name] / seconds[OURS]
+        remark = f"tolerance {tolerance:g}" if tolerance else ""
+        rows.append([name, error(results[0]), seconds[name], ratio, start_up, remark])
+    best = min((seconds[name] for name in found if name != OURS), default=0)
+    for name, tolerances in list(ladders.items()):
+        if seconds.get(name, np.inf) > _CLOSE * best:
+            del ladders[name]
+        else:
+            ladders[name] = tolerances[tolerances.index(found[name][0]) :]
     return Table(
-        ["solver", "mean jobs", "CPU seconds", "ratio", "remark"],
-        sorted(timed, key=lambda row: row[2]) + rows,
+        ["solver", "relative error", "seconds", "ratio", "start-up seconds", "remark"],
+        rows + failed,
         title=f"Tandem at B = {buffer}: {(buffer + 1) ** 3:,} states, best of {repeats}",
-        notes=[f"Loading and compiling, with a first job at B = 40, take {warm_up:.1f} s more."],
+        notes=[
+            f"The reference, {exact:.12g} jobs, is PyAMG's at a tolerance of {TIGHT:g}.",
+            "PyAMG preconditions BiCGSTAB. Start-up is Python, the imports and a small first job.",
+        ],
         digits=3,
     )
 
 
 def largest(buffer):
-    result = run(OURS, buffer)
+    """With long buffers the stations are nearly M/M/1 queues, whose mean is known."""
+    result, endless = run(OURS, buffer), 3 * ARRIVALS / (1 - ARRIVALS)
     row = [f"{(buffer + 1) ** 3:,}", f"{result['value']:.10g}", result["seconds"], result["GB"]]
-    columns = ["states", "mean jobs", "CPU seconds", "peak GB"]
-    return Table(columns, [row], title=f"Tandem at B = {buffer}", digits=3)
+    note = f"With endless buffers the mean is {endless:g} jobs."
+    columns = ["states", "mean jobs", "seconds", "peak GB"]
+    return Table(columns, [row], title=f"Tandem at B = {buffer}", notes=[note], digits=3)
 
 
 def main():
