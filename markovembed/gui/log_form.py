@@ -107,6 +107,7 @@ class LogForm:
         if self._names and self._file is not None and self._looked != (self._file, options):
             self._looked, path = (self._file, options), self.path_of(self._file.stored)
             self._show_preview(None)
+            self._say("note", f"Reading {self._file.name}.")
             self._looking.start(lambda: [preview_of_file(path, **options)])
 
     def read(self) -> dict[str, Any]:
@@ -146,11 +147,7 @@ class LogForm:
             show_message(kind, text)
 
     def _show_look(self, job: Job, ended: bool) -> None:
-        assert self._file is not None
         if not ended:
-            if not self._is_said:
-                self._say("note", f"Reading {self._file.name}.")
-            self._is_said = True
             return
         self._messages.clear()
         if job.error:
@@ -160,7 +157,7 @@ class LogForm:
         self._changed()
 
     def _show_preview(self, preview: Preview | None) -> None:
-        self._preview, self._columns, self._is_said = preview, {}, False
+        self._preview, self._columns = preview, {}
         with self._box.clear():
             if preview is None or self._file is None:
                 return

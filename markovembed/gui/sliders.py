@@ -64,19 +64,25 @@ class Slider(Section):
         if not self._echo:
             self._echo = True
             with suppress(MarkovEmbedError):  # the screen reads it again, and shows why
-                value = self._read()
+                value = self.value
                 self._slider.value = min(value + self._gap * (value < 0), self._high)
             self._echo = False
 
-    def _read(self) -> float:
+    @property
+    def value(self) -> float:
+        """The number in the field. Unlike `read`, it shows no problem."""
         return self._field.read(self._kind.parse)
+
+    def _read(self) -> float:
+        return self.value
 
 
 class CoefficientSliders(Section):
     """The skew, spread and stencil of an integer parameter."""
 
     def __init__(self, settings: Settings, name: str, usual: Coefficients) -> None:
-        super().__init__()
+        with ui.element("div") as self._whole:
+            super().__init__()
         self._usual = usual
         with self.box.classes("coefficients"):
             with ui.element("div").classes("title"):
@@ -93,11 +99,10 @@ class CoefficientSliders(Section):
         is_usual = False
         with suppress(MarkovEmbedError):
             is_usual = not self._read()
-        assert self.box.parent_slot is not None
-        self.box.parent_slot.parent.visible = always or not is_usual
+        self._whole.visible = always or not is_usual
 
     def _read(self) -> dict[str, Any]:
-        chosen = dict(zip(_SCALES, (each._read() for each in self._sliders))) | {
+        chosen = dict(zip(_SCALES, (each.value for each in self._sliders))) | {
             "stencil": self._stencil.value
         }
         Coefficients(**chosen)

@@ -24,7 +24,6 @@ from tests.gui.driver import (
     run,
     shown,
     upload,
-    wait_for,
 )
 
 pytestmark = [pytest.mark.browser, pytest.mark.xdist_group("gui")]
@@ -102,6 +101,14 @@ def cells(page):
     headings = table.locator("th").all_inner_texts()
     rows = [row.split("\t") for row in table.locator("tbody tr").all_inner_texts()]
     return {row[0]: dict(zip(headings, row)) for row in rows}
+
+
+def run_again(page, action="Run"):
+    """Replace a result whose inputs have changed, and return its `cells`."""
+    expect(shown(page, ".outdated")).to_be_visible()
+    button(page, action).click()
+    expect(shown(page, ".output:not(.faded)")).to_have_attribute("data-state", "done")
+    return cells(page)
 
 
 def assert_readable(page):
@@ -215,12 +222,11 @@ def test_an_optimum_says_when_it_is_infeasible_or_at_the_end_of_its_range(page):
 
     field(page, "Constraints").fill("")
     field(page, "Objective").fill("blocking + jobs")
-    run(page, "Optimise")  # at 10 servers, but the capacity allows no more
+    run_again(page, "Optimise")  # at 10 servers, but the capacity allows no more
     assert cells(page)["desk.servers"]["value"] == "10"
     expect(shown(page, ".warning")).to_have_count(0)
     also_over(page, "customer.service")
-    run(page, "Optimise", "running")
-    wait_for(page, "done")
+    run_again(page, "Optimise")
     expect(shown(page, ".warning")).to_have_text(
         "customer.service = 2 is at the end of its range, 0.5 to 2. A better design may lie "
         "beyond it: widen “Range of customer.service”."
@@ -264,17 +270,15 @@ def test_advice_names_controls_that_are_there(page):
 
     field(page, "Most states").fill("")
     choose(page, "Service time", "lognormal")
-    run(page, "Run", "running")
+    run_again(page)
     expect(shown(page, ".output")).to_contain_text("Solving with “Approximate” fits a law")
-    wait_for(page, "done")
     assert not re.search(r"--|`|me\.", " ".join(shown(page, ".note, .message").all_inner_texts()))
 
     field(page, "Servers").fill("1")
     field(page, "Capacity").fill("1")
     page.get_by_role("checkbox", name="Approximate").click()
     field(page, "Measures").fill("jobs; delayed")
-    run(page, "Run", "running")
-    wait_for(page, "done")
+    run_again(page)
     jobs = cells(page)["jobs"]
     assert float(jobs["approximate"]) == pytest.approx(2.4 / 3.4, rel=1e-5)  # for any law
     assert "exact" not in jobs
@@ -310,17 +314,12 @@ def test_percentiles_tails_and_service_levels_are_those_of_theory(page, cli):
 
 @slow
 def test_values_over_time_are_those_of_theory(page, cli):
-    def run_again():
-        run(page, "Run", "running")
-        wait_for(page, "done")
-        return cells(page)
-
     field(page, "Servers").fill("1")
     field(page, "Capacity").fill("1")
     busy = 2.4 / 3.4
     open_tab(page, "Over time")
     field(page, "Times").fill("0:2:0.25")
-    run_again()
+    run(page, "Run")
     rows, (_, simulated) = csv_rows(page), repeat(page, cli, file="queue.toml")
     curve = [busy * (1 - math.exp(-3.4 * k / 4)) for k in range(9)]
     assert [float(row["exact"]) for row in rows] == pytest.approx(curve)
@@ -329,13 +328,13 @@ def test_values_over_time_are_those_of_theory(page, cli):
 
     choose(page, "Question", "time until")
     field(page, "Condition").fill("jobs >= 1")
-    assert float(run_again()["time_until"]["exact"]) == pytest.approx(1 / 2.4, rel=1e-5)
+    assert float(run_again(page)["time_until"]["exact"]) == pytest.approx(1 / 2.4, rel=1e-5)
 
     choose(page, "Question", "averages during")
     field(page, "Up to time").fill("1")
     field(page, "Start").fill("customer = 1")
     mean = busy + (1 - busy) * (1 - math.exp(-3.4)) / 3.4
-    assert float(run_again()["jobs"]["exact"]) == pytest.approx(mean, rel=1e-5)
+    assert float(run_again(page)["jobs"]["exact"]) == pytest.approx(mean, rel=1e-5)
 
 
 @slow
@@ -347,8 +346,7 @@ def test_the_combined_estimator_shows_what_it_gains(page, cli):
     run(page, "Run")
     plain = width()
     choose(page, "Estimator", "combined")
-    run(page, "Run", "running")
-    wait_for(page, "done")
+    run_again(page)
     reduction = float(cells(page)["jobs"]["reduction"])
     assert reduction > 2 and width() < plain / 1.4
     _, simulated = repeat(page, cli, file="queue.toml")

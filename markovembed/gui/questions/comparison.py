@@ -8,6 +8,7 @@ from markovembed.chain.choice import METHODS as SOLVERS
 from markovembed.errors import MarkovEmbedError
 from markovembed.gui.calls import Call, Subject
 from markovembed.gui.effort import Effort
+from markovembed.gui.estimator_form import EstimatorForm
 from markovembed.gui.reports import (
     INSIDE,
     Exact,
@@ -35,7 +36,7 @@ class Comparison(Question):
     hint = "Run to see each measure's exact value beside its simulated interval."
     fields: ClassVar = {
         "measures": "Measures",
-        "estimator": "Estimator",
+        **EstimatorForm.fields,
         "method": "Solver",
         "approximate": "Approximate",
     }
@@ -43,19 +44,21 @@ class Comparison(Question):
     def _add_settings(self) -> None:
         self._measures = self.settings.field("Measures", "", "all, or such as jobs; tail(jobs,5)")
         self._measures.input.classes("grow")
-        self._estimator = self.settings.select("Estimator", list(ESTIMATORS), "standard")
-        self._solver = self.settings.select("Solver", list(SOLVERS), "auto").classes("small")
+        self._estimator = EstimatorForm(self.settings, ESTIMATORS)
+        self._solver = self.settings.select("Solver", list(SOLVERS), "auto")
         self._approximate = self.settings.checkbox("Approximate")
 
     def _suggest(self, subject: Subject) -> None:
         self.settings.suggest("Measures", "")
+        self._estimator.show()
         self._approximate.visible = subject.network is not None
 
     def _options(self, effort: Effort) -> Options:
+        estimator = self._estimator.read()
         return {
             "measures": listed_in(self._measures.text) or None,
-            **effort.run,
-            "estimator": None if self._estimator.value == "standard" else self._estimator.value,
+            **estimator,
+            **({"seed": effort.run["seed"]} if "precision" in estimator else effort.run),
             "max_states": effort.max_states,
             "method": None if self._solver.value == "auto" else self._solver.value,
             "approximate": self._approximate.value,
@@ -112,6 +115,6 @@ def _report(
             parts["tables"] = [some_rows(table, totals)]
             if rest and len(network.classes) > 1:
                 parts["folded"] = [some_rows(table, rest, "By class and by station")]
-        if call is not None and "steps" not in options and not options.get("estimator"):
+        if call is not None and {*options} & {"customers", "time"} and "estimator" not in options:
             parts["logged"] = call.options
     return Report.of(table, [*exact.calls, *filter(None, [call])], **parts)

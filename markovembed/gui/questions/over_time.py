@@ -12,6 +12,7 @@ from markovembed.exact.over_time.results import Curve
 from markovembed.gui import typed
 from markovembed.gui.calls import Call, Subject
 from markovembed.gui.effort import Effort
+from markovembed.gui.estimator_form import STANDARD, EstimatorForm
 from markovembed.gui.figures import drawn
 from markovembed.gui.reports import Exact, Report, compared, side_by_side, some_rows
 from markovembed.gui.workbench import Options, Question, listed_in
@@ -21,7 +22,7 @@ from markovembed.support.numerals import read_count, show_value
 
 _KINDS = {"at": "values at times", "during": "averages during", "until": "time until"}
 _SERVICES_SHOWN, _POINTS = 20, 40
-_OF_SIMULATE = ("replications", "steps", "seed")
+_OF_SIMULATE = ("replications", "steps", "seed", *EstimatorForm.fields)
 
 
 class OverTime(Question):
@@ -37,6 +38,7 @@ class OverTime(Question):
         "measures": "Measures",
         "replications": "Runs",
         "steps": "Most steps",
+        **EstimatorForm.fields,
     }
 
     def _add_settings(self) -> None:
@@ -55,6 +57,7 @@ class OverTime(Question):
             self._start.input.classes("double")
             self._runs = self.settings.field("Runs", USUAL_REPLICATIONS)
             self._steps = self.settings.field("Most steps", "", "1e7")
+            self._estimator = EstimatorForm(self.settings, [STANDARD])
 
     def _suggest(self, subject: Subject) -> None:
         model, kind = subject.model, self._kind.value
@@ -69,8 +72,10 @@ class OverTime(Question):
         parts = subject.network.classes if subject.network else model.at().layout.names
         self._start.input.props["placeholder"] = f"such as {next(iter(parts))} = 2"
         self._at.input.visible, self._during.input.visible = kind != "during", kind == "during"
-        self._until.input.visible = self._steps.input.visible = kind == "until"
-        self._measures.input.visible = kind != "until"
+        self._until.input.visible, self._measures.input.visible = kind == "until", kind != "until"
+        self._estimator.show(choice=kind == "until", precision=False)
+        self._runs.input.visible = is_plain = not self._estimator.read()
+        self._steps.input.visible = is_plain and kind == "until"
 
     def _options(self, effort: Effort) -> Options:
         kind = self._kind.value
@@ -81,12 +86,15 @@ class OverTime(Question):
             options["at"] = "".join(self._at.text.split()) or None
         if kind == "until":
             options["until"] = self._until.text or None
-            options["steps"] = self._steps.read(read_count, optional=True)
         else:
             options["measures"] = listed_in(self._measures.text) or None
         if options[kind] is None:
             raise ParameterError(f"Fill in “{self.fields[kind]}”.")
-        options["replications"] = self._runs.read(read_count, INDEPENDENT_RUNS)
+        if self._runs.input.visible:
+            options["replications"] = self._runs.read(read_count, INDEPENDENT_RUNS)
+        if self._steps.input.visible:
+            options["steps"] = self._steps.read(read_count, optional=True)
+        options |= self._estimator.read()
         return options | {"seed": effort.run["seed"], "max_states": effort.max_states}
 
     @staticmethod
