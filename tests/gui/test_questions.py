@@ -286,6 +286,7 @@ def test_advice_names_controls_that_are_there(page):
 
 @slow
 def test_percentiles_tails_and_service_levels_are_those_of_theory(page, cli):
+    short_runs(page)
     field(page, "Servers").fill("1")
     field(page, "Capacity").fill("")
     field(group(page, "Service time"), "rate").fill("4.4")
@@ -351,6 +352,31 @@ def test_the_combined_estimator_shows_what_it_gains(page, cli):
     assert reduction > 2 and width() < plain / 1.4
     _, simulated = repeat(page, cli, file="queue.toml")
     assert reduction == pytest.approx(simulated["measures"]["jobs"]["reduction"], rel=0.06)
+
+
+@slow
+def test_a_loss_too_rare_to_see_is_said_to_be_and_the_advice_finds_it(page):
+    field(group(page, "Time between arrivals"), "rate").fill("0.4")
+    short_runs(page)
+    field(page, "Measures").fill("blocking")
+    run(page, "Run")
+    assert cells(page)["blocking"]["simulated"] == "0"
+    assert "one interval in twenty" not in shown(page, ".output").inner_text().lower()
+    expect(shown(page, ".warning")).to_contain_text("use “Estimator: rare”")
+    choose(page, "Estimator", "rare")
+    expect(field(page, "Precision")).to_have_value("10%")
+    found = float(run_again(page)["blocking"]["simulated"])
+    assert found == pytest.approx(erlang_queue(0.4)[1], rel=0.25)
+
+    open_tab(page, "Over time")
+    choose(page, "Question", "time until")
+    choose(page, "Estimator", "rare")
+    field(page, "Condition").fill("jobs >= 9")
+    field(page, "Times").fill("10")
+    run(page, "Run")
+    reached = cells(page)["reached"]
+    assert float(reached["exact"]) < 1e-5
+    assert float(reached["simulated"]) == pytest.approx(float(reached["exact"]), rel=0.25)
 
 
 @slow
