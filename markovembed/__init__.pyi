@@ -54,12 +54,12 @@ from .optimization.optimize import optimize
 from .optimization.result import OptimizationError, Optimum
 from .plots.dispatch import plot
 from .simulation.controls.exact import exact_reduction
-from .simulation.controls.reduce import reduce_variance
 from .simulation.estimates import Estimate
 from .simulation.events.result import EventSimulation
 from .simulation.events.simulate import simulate_events
 from .simulation.gradients.estimate import estimate_gradient
 from .simulation.gradients.result import GradientEstimate
+from .simulation.reduce import reduce_variance
 from .simulation.simulate import simulate
 from .simulation.steps.simulate import Simulation
 from .simulation.versus import Versus

@@ -7,6 +7,7 @@ from types import ModuleType
 
 MOVED = {
     "optimization.study": "studies.optimizers",
+    "simulation.controls.reduce": "simulation.reduce",
     "simulation.controls.study": "studies.estimators",
     "simulation.gradients.study": "studies.gradients",
     "simulation.sweep": "studies.sweep",

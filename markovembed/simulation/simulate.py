@@ -218,11 +218,7 @@ def simulate_design(
     def running(measures: Any) -> Any:
         if by_events or (only_precision and _needs_events(model, parameters, measures)):
             return _by_events(model, parameters, measures, common, given)
-        if (
-            is_combined
-            and _is_network(model, parameters)
-            and _needs_events(model, parameters, measures)
-        ):
+        if is_combined and runs_only_by_events(model, parameters, measures):
             lengths = {"steps": None, "customers": common["steps"]}
             return _by_events(model, parameters, measures, common | lengths, given)
         return _by_steps(model, parameters, measures, common, dict(given))
@@ -321,12 +317,17 @@ def _by_steps(model: ModelLike, parameters: Any, measures: Any, common: dict, gi
         runs = Runs.of(most=MAX_PLAIN_REPLICATIONS, **common)
         _refuse_others("a plain run of steps", given, "batches")
         return simulate_point(point, runs, measures, **given)
-    from markovembed.simulation.controls.reduce import simulate_controlled
+    from markovembed.simulation.controls.simulate import simulate_controlled
 
     _refuse_others(f"the {estimator} estimator", given, *_CONTROLS)
     if estimator == "standard":
         measures = measures or point.model.measure_names
     return simulate_controlled(model, parameters, Runs.of(**common), measures, estimator, **given)
+
+
+def runs_only_by_events(model: ModelLike, parameters: Any, measures: Any) -> bool:
+    """Tell whether a model is a network that cannot give these measures by steps."""
+    return _is_network(model, parameters) and _needs_events(model, parameters, measures)
 
 
 def _is_network(model: ModelLike, parameters: Any) -> bool:

@@ -230,9 +230,10 @@ def test_a_measure_that_rests_on_a_few_events_stays_plain():
 
 def test_a_network_with_no_chain_goes_to_events_by_itself():
     service = me.Lognormal(mean=0.7, sd=0.7)
-    by_steps = combined(single(service), "waiting", steps=20_000)
+    by_steps = me.reduce_variance(single(service), steps=20_000, seed=1, measures="waiting")
     by_events = combined(single(service), "waiting", customers=20_000)
-    assert by_steps["waiting"] == by_events["waiting"] and by_steps.controls
+    by_name = me.reduce_variance(single(service), customers=20_000, seed=1, measures="waiting")
+    assert by_steps["waiting"] == by_events["waiting"] == by_name["waiting"] and by_steps.controls
     precise = combined(single(service), "waiting", precision="0.2%")
     assert precise.precision_reached and precise.customers <= 10**6  # a plain run needs 10⁸
     assert z_score(precise["waiting"], pollaczek(service)) < 4

@@ -1,82 +1,21 @@
 """Simulation with control variates, for a number of steps or to a precision."""
 
 import math
-from collections.abc import Mapping, Sequence
-from concurrent.futures import Executor
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from markovembed.modeling.model import ModelLike, asked_for
 from markovembed.modeling.point import Point
 from markovembed.simulation.batches import checked_batches
 from markovembed.simulation.choice import Choice
-from markovembed.simulation.controls.choose import Controls, choose_scheme
+from markovembed.simulation.controls.choose import choose_scheme
 from markovembed.simulation.controls.network_scheme import NetworkScheme
 from markovembed.simulation.controls.point_scheme import PointScheme
 from markovembed.simulation.controls.scheme import Scheme
 from markovembed.simulation.path import Path
 from markovembed.simulation.runs import Runs, carry_out
 from markovembed.simulation.steps.simulate import Simulation, simulate_point
-from markovembed.support.checks import chosen_names, warn_all
-
-
-class _Usual(int):
-    """A default that can be told from the same number given by the user."""
-
-
-_USUAL = _Usual(20)  # with no controls, the usual number is that of a plain run
-
-
-def reduce_variance(
-    model: ModelLike,
-    parameters: Mapping[str, Any] | None = None,
-    *,
-    estimator: str = "combined",
-    steps: int | None = None,
-    precision: float | str | None = None,
-    measures: str | Sequence[str] | None = None,
-    seed: int | None = None,
-    replications: int = 1,
-    warmup: int | None = None,
-    batches: int = _USUAL,
-    confidence: float = 0.95,
-    norm: float | str = 2,
-    zero_constraints: bool = False,
-    controls: Controls = None,
-    degree: int | None = None,
-    truncation: int | None = None,
-    executor: Executor | None = None,
-) -> Simulation:
-    """Estimate long-run averages with control variates. It is a form of `simulate`.
-
-    The estimator is "combined" unless given. On a network of single exponential servers under
-    priorities, "standard" takes the same fast loop, and so the same path, as the others.
-
-    Examples
-    --------
-    The exact mean is 2.776692. A plain run of this length errs by about 0.1.
-
-    >>> import markovembed as me
-    >>> line = me.load_model("reentrant-line")
-    >>> jobs = me.reduce_variance(line, {"load": 0.6}, steps=100_000, seed=1)["jobs"]
-    >>> jobs.covers(2.776692), jobs.stderr < 0.005
-    (True, True)
-    """
-    runs = Runs.of(
-        steps=steps,
-        precision=precision,
-        warmup=warmup,
-        seed=seed,
-        replications=replications,
-        confidence=confidence,
-        executor=executor,
-    )
-    options = dict[str, Any](norm=norm, zero_constraints=zero_constraints)
-    options.update(controls=controls, degree=degree, truncation=truncation)
-    options.update(batches=None if batches is _USUAL else batches)
-    result = simulate_controlled(model, parameters, runs, measures, estimator, **options)
-    warn_all(result.warnings)
-    return result
-
+from markovembed.support.checks import chosen_names
 
 _USUAL_WORK = 10**6  # steps: the runs for a precision that the controls are chosen for
 
