@@ -10,13 +10,13 @@ from markovembed.chain import kernels
 from markovembed.chain.kernels import Graph
 from markovembed.execution.threads import side_by_side
 
-_LEAST_WORK = 100_000  # entries in a block; less would not repay starting a thread
+_LEAST_WORK = 200_000  # entries in a block; less would not repay starting a thread
 _MOST_BLOCKS = 16
 
 
 def spans(size: int, count: int = 0) -> list[tuple[int, int]]:
     """Cut a range into equal parts. Their number depends on its size, and never on the cores."""
-    count = count or max(1, min(_MOST_BLOCKS, size // _LEAST_WORK) // 2 * 2)
+    count = count or max(1, min(_MOST_BLOCKS, 2 * size // _LEAST_WORK) // 2 * 2)
     return list(pairwise(size * k // count for k in range(count + 1)))
 
 

@@ -123,8 +123,8 @@ class Chain(Tabular):
     def start_from(self, guess: Any) -> None:
         """Let iteration start from a rough stationary law, or from that of a chain solved earlier.
 
-        The states must be the same and in the same order. The guess saves time, and the answer
-        has the same accuracy however poor it is. Call this before asking for anything.
+        The states must be the same and in the same order. The guess can save multilevel cycles,
+        and costs no accuracy however poor it is. Call this before asking for anything.
 
         >>> earlier = Chain([[0.9, 0.1], [0.5, 0.5]])
         >>> chain = Chain([[0.8, 0.2], [0.5, 0.5]])

@@ -20,7 +20,7 @@ _OVERSHOOT = 1.5
 class Tactic(NamedTuple):
     """How to run cycles: bolder settings are faster where they work."""
 
-    overshoot: bool
+    overshoot: int  # 0, 1 or 2, for corrections to the power 1, 1.5 or 1.75
     inertia: float
     memory: int = 0  # changes that the acceleration remembers
     patience: int = 0  # cycles allowed for halving the error
@@ -89,7 +89,7 @@ class Level:
         factors = np.ones(len(coarser.holding))
         for _ in range(self.visits):
             coarser.cycle(factors, tactic, False)
-        kernels.correct(x, self.group, factors, tactic.overshoot and self.may_overshoot)
+        kernels.correct(x, self.group, factors, tactic.overshoot * self.may_overshoot)
         self.blocks.run(*smoothing, BACKWARD | FORWARD * both_ways, odd_first=True)
 
 

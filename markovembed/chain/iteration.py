@@ -21,7 +21,7 @@ _MOST_APPROACHING, _SWEEPS_A_DIGIT, _SWEEPS_MEMORY, _LONG_MEMORY = 40, 8, 5, 60
 _MOST_MOVED = 1e4
 _STALE = 300.0  # groups are formed again once ratios of flows have moved by this factor
 # The next is tried when one stalls.
-_TACTICS = (Tactic(True, 0.05, 8, 10), Tactic(True, 0.35, 24, 30), Tactic(False, 0.5, 24, 60))
+_TACTICS = (Tactic(2, 0.05, 8, 10), Tactic(1, 0.35, 24, 30), Tactic(0, 0.5, 24, 60))
 
 
 class Watch:
@@ -138,7 +138,7 @@ def _cycles(
         _approach(top, x, watch)
         tactic = tactics[stalls]
         if regroupings >= 2:  # the weights of deep wells are swinging, which overshooting feeds
-            tactic = tactic._replace(overshoot=False)
+            tactic = tactic._replace(overshoot=0)
         error, stale = _converge(top, x, watch, tactic)
         stalls, regroupings = stalls + (not stale), regroupings + stale
     return _with_residual(top.graph, x, error)
@@ -155,7 +155,7 @@ def _approach(top: Level, x: np.ndarray, watch: Watch) -> None:
         if cycle in (0, 7) or cycle % 16 == 15:
             top.coarser = None
         before = x.copy()
-        top.cycle(x, Tactic(False, 0.05 if watch.cycles < 20 else 0.35))
+        top.cycle(x, Tactic(0, 0.05 if watch.cycles < 20 else 0.35))
         x *= TOP / x.max()
         watch.stalled(1.0, 0)
         if not acceleration.spread(x, before, LEAST) > 3:

@@ -239,14 +239,16 @@ def add_outflows(graph: Graph, outflow: np.ndarray, begin: int, end: int) -> Non
 
 
 @_kernel
-def correct(x: np.ndarray, group: np.ndarray, factors: np.ndarray, overshoot: bool) -> None:
+def correct(x: np.ndarray, group: np.ndarray, factors: np.ndarray, overshoot: int) -> None:
     """Scale each group. Steps between groups make a factor too timid, so it may be overshot.
 
     Flows at the floor say nothing of the true ones, and would only become false tails.
     """
     for g in range(len(factors)):
-        factor = min(max(factors[g], 1 / _LARGEST_STEP), _LARGEST_STEP)
-        factors[g] = factor * np.sqrt(factor) if overshoot else factor
+        factors[g] = root = min(max(factors[g], 1 / _LARGEST_STEP), _LARGEST_STEP)
+        for _ in range(overshoot):
+            root = np.sqrt(root)
+            factors[g] *= root
     for i in range(len(x)):
         x[i] *= factors[group[i]] if x[i] > _NEAR_FLOOR else 1.0
 
