@@ -26,16 +26,17 @@ def in_parts(kernel: Callable[..., Any], parts: list[tuple[int, int]], *argument
 
 
 class Blocks:
-    """Runs of states, each so long that its edges end in it or in the next on either side.
+    """Runs of states, each at least twice as long as any edge.
 
-    So all even blocks can be worked on at once, and then all odd ones.
+    So even blocks share no neighbour and can be worked on at once, and then so can odd ones.
     """
 
     def __init__(self, graph: Graph) -> None:
         size, work = len(graph[0]) - 1, len(graph[1])
         self.parts = [(0, size)]
         if work >= 4 * _LEAST_WORK:
-            count = min(_MOST_BLOCKS, work // _LEAST_WORK, size // kernels.longest_edge(graph))
+            shortest = 2 * kernels.longest_edge(graph)
+            count = min(_MOST_BLOCKS, work // _LEAST_WORK, size // shortest)
             if count >= 4:
                 self.parts = spans(size, count // 4 * 4)
 

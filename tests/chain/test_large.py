@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from markovembed.chain import blocks, iteration, patterns
+from markovembed.chain import blocks, iteration, kernels, patterns
 from markovembed.chain.chain import Chain
 from markovembed.errors import AccuracyError, TooLargeError
 from markovembed.execution import threads
@@ -151,6 +151,15 @@ def test_no_digit_depends_on_the_cores(monkeypatch):
         found.append(Chain(rates, continuous=True, method="multilevel").stationary)
     assert (found[0] == found[1]).all()
     assert_allclose(found[0], law, rtol=1e-10)
+
+
+@pytest.mark.parametrize("length", [9, 17, 24, 50])
+def test_blocks_worked_on_at_once_share_no_neighbour(length, monkeypatch):
+    monkeypatch.setattr(blocks, "_LEAST_WORK", 10)
+    rates = sparse.csr_array(walk((length, 10), (1, 1))[0])
+    parts = blocks.Blocks(kernels.as_graph(rates)).parts
+    touched = [{*rates[begin:end].indices, *range(begin, end)} for begin, end in parts]
+    assert len(parts) >= 4 and not any(a & b for a, b in zip(touched, touched[2:]))
 
 
 def test_a_tail_below_the_range_of_a_double():
