@@ -55,7 +55,7 @@ warnings.simplefilter("ignore")
 started = time.perf_counter()
 result = eval(sys.argv[1])
 seconds = time.perf_counter() - started
-rows = [row["exact"] for row in getattr(result, "points", ())] or [result.contents()["measures"]]
+rows = [row["exact"] for row in getattr(result, "points", ())] or [result.to_dict()["measures"]]
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 print(json.dumps([seconds, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024), rows]))
 """
