@@ -81,6 +81,20 @@ def move_among(number: int, marks: Any, landing: Any, begin: int, end: int) -> i
     return end
 
 
+def _brought_within(limits: Any, state: Any) -> int:
+    """Truncate a state, and return a bit for each integer that was beyond its limit."""
+    cut, is_cut = 0, False
+    for i in range(len(state)):
+        is_cut |= abs(state[i]) > limits[i]
+    if is_cut:
+        for i in range(len(state)):
+            cut |= (abs(state[i]) > limits[i]) << min(i, 62)
+        truncate_state(state, limits)
+        for i in range(len(state)):
+            state[i] = max(-limits[i], min(state[i], limits[i]))
+    return cut
+
+
 def walk_kernel(
     limits: Any,
     words: Any,
@@ -104,14 +118,14 @@ def walk_kernel(
 
     `offsets` has a row for the paths and one for the moves. A call goes on where the last stopped.
     """
-    state, out = new_state(), new_rewards()
+    state, before, out = new_state(), new_state(), new_rewards()
     columns = picks.shape[1]
     while status[SOURCE] < min(status[KNOWN] + status[FOUND], status[LAST]):
         row = status[SOURCE] - status[FIRST]
         source, filled, begin = known[status[SOURCE]], offsets[0, row], offsets[1, row]
         if filled >= status[ENOUGH]:
             break
-        words[REPEATED], moves, more = 0, begin, True
+        words[REPEATED], moves, more, own, cut = 0, begin, True, -1, 0
         while more:
             if filled == len(move):
                 return PATHS_FULL
@@ -126,21 +140,19 @@ def walk_kernel(
                 possible |= path[k] != 0
             if not possible:
                 continue
-            cut, is_cut = 0, False
+            differs = 0  # most forks change nothing, and then the target is the last path's
             for i in range(len(state)):
-                is_cut |= abs(state[i]) > limits[i]
-            if is_cut:
+                differs |= state[i] ^ before[i]
+            if differs or own < 0:
                 for i in range(len(state)):
-                    cut |= (abs(state[i]) > limits[i]) << min(i, 62)
-                truncate_state(state, limits)
-                for i in range(len(state)):
-                    state[i] = max(-limits[i], min(state[i], limits[i]))
-            own = move_to(
-                state, known, known_slots, found, slots, status, marks, landing, begin, moves
-            )
-            if own < 0:
-                return -own
-            moves += own == moves
+                    before[i] = state[i]
+                cut = _brought_within(limits, state)
+                own = move_to(
+                    state, known, known_slots, found, slots, status, marks, landing, begin, moves
+                )
+                if own < 0:
+                    return -own
+                moves += own == moves
             move[filled], cuts[filled] = own, cut
             for k in range(columns):
                 picks[filled, k] = words[len(words) - columns + k]
