@@ -4,6 +4,7 @@ Within a cell P(Y) = Σ β_j(Y) P^j, so the paths stay as they are and only thei
 otherwise. A cell does the same sums in the same order as a new search, so it changes no digit.
 """
 
+import functools
 import itertools
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
@@ -17,12 +18,14 @@ from scipy.sparse import csgraph
 from markovembed.exact.assembly import Assembled, cut_chances, cut_matrix
 from markovembed.exact.kept import Claim
 from markovembed.execution.threads import side_by_side
-from markovembed.modeling.paths import Branches, Paths, Weighing
+from markovembed.jit.policy import should_compile
+from markovembed.modeling.paths import LEAST_CHANCE, Branches, Floats, Paths, Weighing
 from markovembed.modeling.picks import Picks
 from markovembed.modeling.point import Point
 from markovembed.modeling.workspace import Derivatives
 
 _BLOCK_PATHS = 2**16
+_SECONDS_SAVED_A_BLOCK = 3e-4
 
 
 def setting_of(point: Point) -> Hashable:
@@ -83,6 +86,18 @@ class Cell:
         chances = np.empty(len(self.indices))
         rewards = np.empty((size, len(point.model.measures)))
 
+        is_face = weighing.picks.options != self.picks.options
+        weights = self._plain_weights(point, weighing)
+
+        def fill_compiled(block: Branches) -> None:
+            first, last = block.first, block.first + len(block.offsets) - 1
+            own, earned = (
+                chances[self.indptr[first] : self.indptr[last]],
+                np.empty(block.amounts.shape),
+            )
+            _compiled_sums()(weights, *block.by_path[:4], own, earned)
+            rewards[first:last] = np.add.reduceat(earned, block.offsets[:-1], axis=0)
+
         def fill(block: Branches) -> Any:
             [paths] = reweighted([block], point, weighing)
             chances[self.indptr[paths.first] : self.indptr[paths.rows.stop]] = paths.move_chances
@@ -91,14 +106,23 @@ class Cell:
                 return cut_chances(paths, point.layout.width)
             return None
 
-        pieces = list(filter(None, side_by_side(fill, self.blocks)))
-        is_face = weighing.picks.options != self.picks.options
+        pieces = list(
+            filter(None, side_by_side(fill if weights is None else fill_compiled, self.blocks))
+        )
         matrix = sparse.csr_array((chances, self.indices, self.indptr), (size, size), copy=is_face)
         matrix.has_canonical_format = True
         if is_face:
             matrix.eliminate_zeros()
         cuts = cut_matrix(pieces, self.states.shape) if pieces else None
         return Assembled(matrix, rewards, cuts)
+
+    def _plain_weights(self, point: Point, weighing: Weighing) -> Floats | None:
+        """Return the weight of each code, if `_sums` can do all that is needed, and would pay."""
+        is_plain = self.coding.columns == 1 and self.limits is None and point.own_rate is None
+        is_plain &= weighing.picks.options == self.coding.options
+        if is_plain and should_compile(len(self.blocks) * _SECONDS_SAVED_A_BLOCK):
+            return weighing.picks.tables()[0].ravel()
+        return None
 
     def face(self, point: Point) -> "Cell":
         """Return what a point on a face reaches from the start. The cell must be of one block."""
@@ -121,6 +145,29 @@ class Cell:
         blocks = [Branches(0, offsets, indptr, indices, move, *others)]
         found = (self.states[reached], int(rank[self.start]), None, indptr, indices, blocks)
         return Cell(self.setting, weighing.picks, self.coding, *found)
+
+
+def _sums(
+    weights: Any, move: Any, chance: Any, picks: Any, amounts: Any, moves: Any, earned: Any
+) -> None:
+    """Do in one pass what `Weighing` and `Paths.move_chances` do in many, to the same bits."""
+    for k in range(len(moves)):
+        moves[k] = 0.0
+    for path in range(len(move)):
+        weight = weights[picks[path, 0]]
+        probability = chance[path, 0] * weight
+        if probability == 0 and weight > 0:
+            probability = LEAST_CHANCE
+        moves[move[path]] += probability
+        for k in range(amounts.shape[1]):
+            earned[path, k] = probability * amounts[path, k]
+
+
+@functools.cache
+def _compiled_sums() -> Any:
+    from markovembed.jit.compiler import compiled
+
+    return compiled(_sums)
 
 
 def reweighted(blocks: Iterable[Branches], point: Point, weighing: Weighing) -> Iterator[Paths]:

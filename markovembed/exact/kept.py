@@ -42,7 +42,7 @@ class Kept:
 
     def __init__(self, in_turn: bool = False) -> None:
         self.in_turn = in_turn
-        self.recent: deque[int] = deque(maxlen=8)  # the latest keys of `by_states` that have faces
+        self.recent: deque[int] = deque(maxlen=32)  # the latest keys of `by_states` that have faces
         self.by_states: WeakValueDictionary[int, Any] = WeakValueDictionary()  # cells, by an id
         self._entries: dict[Hashable, _Entry] = {}
         self._size = 0

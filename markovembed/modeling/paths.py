@@ -14,7 +14,7 @@ from markovembed.support.lazy import cached_property
 
 Floats = NDArray[np.float64]
 
-_LEAST = 5e-324
+LEAST_CHANCE = 5e-324
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,7 @@ class Weighing:
         chance, weight = branches.weights[:, :1], picked[:, :1]
         probability = chance[:, 0] * weight[:, 0]
         if not probability.min() > 0:  # a path that can be taken must not be lost to underflow
-            probability[(probability == 0) & (chance[:, 0] > 0) & (weight[:, 0] > 0)] = _LEAST
+            probability[(probability == 0) & (chance[:, 0] > 0) & (weight[:, 0] > 0)] = LEAST_CHANCE
         slopes = chance * picked[:, 1:]
         if self._reals:
             slopes = np.hstack([branches.weights[:, 1:] * weight, slopes])

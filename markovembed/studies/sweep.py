@@ -214,7 +214,7 @@ def _cell_of(model: Model, point: Mapping[str, Any], closed: bool) -> tuple[Any,
         kind: Any = model.parameters[name]
         if name not in model.integers or value == UNLIMITED:
             return value
-        side = -1 if value > kind.domain.low else int(value < kind.domain.high)
+        side = 1 if value < kind.domain.high else -(value > kind.domain.low)
         return kind.domain.stencil(value, 2, side * closed)
 
     return tuple(reach(name, value) for name, value in point.items())

@@ -191,6 +191,8 @@ def partials_of(number: Any, count: int) -> NDArray[np.float64]:
 
 def is_zero(number: Any) -> bool:
     """Tell whether a number is zero, and stays zero to first order."""
+    if type(number) is float or type(number) is int:
+        return number == 0
     if isinstance(number, Dual):
         return number.value == 0 and not number.partials.any()
     return bool(value_of(number) == 0)

@@ -85,12 +85,19 @@ def test_each_point_of_a_sweep_is_what_solve_gives(model, vary, options, block, 
 
 def test_a_cell_is_searched_once_in_any_order(searches):
     me.sweep(shop, vary={"C": [2, 1.2, 2.2, 1.4, 2.4], "p": [0.3, 0.7]}, gradient=["C"])
-    assert sorted((int(at.values["C"]), at.values["p"]) for at in searches) == [
-        (1, 0.3),
-        (1, 0.7),
-        (2, 0.3),
-        (2, 0.7),
-    ]
+    found = sorted((at.laws["C"].points, at.values["p"]) for at in searches)
+    assert found == [((1, 2), 0.3), ((1, 2), 0.7), ((2, 3), 0.3), ((2, 3), 0.7)]
+
+
+def test_compiled_sums_give_the_same_bits(monkeypatch):
+    alone = me.state_space(shop, {"C": 4.3, "K": 2.9})
+    monkeypatch.setattr(cells, "should_compile", lambda _: True)
+    with Kept().keeping():
+        me.state_space(shop, {"C": 4.5, "K": 2.5})
+        monkeypatch.setattr(cells, "reweighted", None)
+        space = me.state_space(shop, {"C": 4.3, "K": 2.9})
+    assert np.array_equal(space.matrix.toarray(), alone.matrix.toarray())
+    assert np.array_equal(space.rewards, alone.rewards)
 
 
 def test_a_cell_is_the_mixture_of_its_integer_models():
