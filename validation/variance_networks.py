@@ -1,13 +1,16 @@
 """The estimators on networks that they were not written for, and runs to a precision."""
 
 import argparse
+import itertools
 import warnings
+from functools import partial
 
 import numpy as np
 
 import markovembed as me
 from markovembed.support.commands import assignments
 from markovembed.support.tables import Table
+from validation.equal_time import COLUMNS, METHOD, compare
 from validation.report import report
 
 
@@ -73,24 +76,28 @@ def random_jackson(seed: int) -> me.Network:
     return scaled_to(0.7, names, classes, f"Jackson {seed}")
 
 
-def larger_networks(replications: int) -> Table:
+def _jobs(network: me.Network, estimator: str, steps: float, seed: int) -> me.Estimate:
+    options = {"estimator": estimator, "steps": steps, "seed": seed, "measures": "jobs"}
+    return me.reduce_variance(network, **options)["jobs"]
+
+
+def larger_networks(replications: int, lengths: list[float]) -> Table:
     rows = []
-    for network, load in (
-        (make(load), load) for make in (wafer_line, job_shop) for load in (0.5, 0.8)
-    ):
-        study = me.study_estimators(network, replications=replications, seed=1, max_states=0)
-        for row in study.rows:
-            figures = [row.mean, row.reduction, *row.reduction_interval, row.reduction_per_time]
-            place = [network.name, len(network.classes), load, row.estimator]
-            rows.append([*place, *figures, row.coverage, row.too_short])
-    columns = ["network", "classes", "load", "estimator", "mean", "reduction", "low", "high"]
-    return Table(
-        [*columns, "per time", "coverage", "too short"],
-        rows,
-        f"Total jobs in two larger networks: {replications} replications of 100,000 steps",
-        ["Coverage is of the combined estimator's mean over all replications."],
-        digits=4,
-    )
+    cases = [(make, "combined", lengths) for make in (equal_line, job_shop, wafer_line)]
+    for make, estimator, own in [*cases, (equal_line, "fluid", lengths[-1:])]:
+        for load, steps in itertools.product((0.8, 0.9), own):
+            network = make(load)
+            truth = 10 * load / (1 - load) if make is equal_line else None
+            runs = (partial(_jobs, network, name, steps) for name in ("standard", estimator))
+            figures = compare(*runs, truth, replications).cells()
+            rows.append([network.name, load, estimator, int(steps), *figures])
+    notes = [
+        METHOD,
+        "The plain run is the fast loop for priority networks. Errors are from the product form on "
+        "the line, and elsewhere from the mean of the controlled runs.",
+    ]
+    title = f"Total jobs in three larger networks: {replications} replications"
+    return Table(["network", "load", "estimator", "steps", *COLUMNS], rows, title, notes)
 
 
 def product_form(count: int) -> Table:
@@ -145,10 +152,12 @@ def runs_to_a_precision(replications: int) -> Table:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=200)
-    count = parser.parse_args().replications
+    parser.add_argument("--replications", type=int, default=50)
+    parser.add_argument("--steps", type=float, nargs="+", default=[1e5, 1e6, 1e7])
+    options = parser.parse_args()
+    count = options.replications
     warnings.simplefilter("ignore", me.MarkovEmbedWarning)  # the tables count them
-    report(larger_networks(count), product_form(count), runs_to_a_precision(count))
+    report(larger_networks(count, options.steps), product_form(count), runs_to_a_precision(count))
 
 
 if __name__ == "__main__":

@@ -89,9 +89,10 @@ def beside_the_paper(study: EstimatorStudy, title: str, *estimators: str) -> Tab
             row = study.row(name, load=load)
             pairs = zip((row.mean, row.variance, row.reduction), PUBLISHED[name])
             figures = [x for ours, theirs in pairs for x in (ours, theirs[place])]
-            rows.append([load, name, *figures, row.coverage, row.too_short])
+            rows.append([load, name, *figures, row.reduction_per_time, row.coverage, row.too_short])
     columns = ["mean", "published", "variance", "published", "reduction", "published"]
-    return Table(["load", "estimator", *columns, "coverage", "too short"], rows, title, digits=4)
+    columns += ["at equal time", "coverage", "too short"]
+    return Table(["load", "estimator", *columns], rows, title, digits=4)
 
 
 def bare_seconds(load: float) -> float:
@@ -123,10 +124,10 @@ def combined(study: EstimatorStudy) -> Table:
     notes = [
         f"{study.replications} replications of {STEPS:,} steps from empty, with no pilot run.",
         "Above load 0.8 the true mean is from a run of 2·10⁸ steps.",
-        "Per time compares whole replications, fit and interval included. The next column charges "
-        "the standard estimator for its compiled loop alone.",
+        "Equal time compares whole replications, fit and interval included. The next column "
+        "charges the standard estimator for its compiled loop alone.",
     ]
-    columns += ["per time", "against the bare loop", "coverage", "too short"]
+    columns += ["at equal time", "against the bare loop", "coverage", "too short"]
     return Table(columns, rows, "The combined estimator", notes, digits=6)
 
 
