@@ -50,7 +50,7 @@ def gains(name: str, measure: str | None, seconds: float) -> list[Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=1, help="of each plain run")
-    parser.add_argument("--only", nargs="+", help="the names of some models; nothing is saved")
+    parser.add_argument("--only", nargs="+", help="words in the names of some models")
     options = parser.parse_args()
     warnings.simplefilter("ignore", me.MarkovEmbedWarning)
     rows, refused = [], []
@@ -70,7 +70,7 @@ def main() -> None:
     ]
     title = f"The combined estimator in runs of about {options.seconds:g} s"
     table = Table([*columns, "time", "counted", "at equal time"], rows, title, notes)
-    report(table, save=not options.only)
+    report(table)
 
 
 if __name__ == "__main__":
