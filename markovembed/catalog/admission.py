@@ -62,7 +62,7 @@ def admission_four_level(s: Any, x: Any, draw: Any, out: Any) -> None:
     """Batches admitted up to a threshold that depends on their size, which also sets the service.
 
     A service takes ⌊(A - ⌊p/(1-p)⌋)² + A·U + 1⌋ slots, where U is uniform and A is the size of the
-    latest batch that had a packet accepted. The state is unbounded: it is meant for simulation.
+    latest batch that had a packet accepted. At the defaults it has 1.5 million states.
     """
     batch = draw.geometric(1 - x.p) - 1
     if s.packets and not s.remaining:

@@ -5,6 +5,7 @@ otherwise. A cell does the same sums in the same order as a new search, so it ch
 """
 
 import functools
+import hashlib
 import itertools
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
@@ -33,7 +34,7 @@ def setting_of(point: Point) -> Hashable:
     model = point.model
     names = (tuple(model.parameters), model.measures, model.counts, point.layout.fields)
     fixed = tuple(point.values[name] for name in model.fixed)
-    reals = np.array(point.reals(), dtype=float).tobytes()
+    reals = hashlib.blake2b(np.array(point.reals(), dtype=float).tobytes()).digest()
     return _Same(model.step), _Same(model.truncate), *map(tuple, names), fixed, reals
 
 

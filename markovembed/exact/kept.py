@@ -84,7 +84,8 @@ class Kept:
         with self._lock:
             entry.is_full |= entry.size + size > MOST_BYTES
             while size > 0 and not entry.is_full and self._size + size > MOST_BYTES:
-                idle = (key for key, other in self._entries.items() if not other.turn.locked())
+                entries = self._entries.items()
+                idle = (key for key, other in entries if other.size and not other.turn.locked())
                 if (stalest := next(idle, None)) is None:
                     entry.is_full = True
                 else:
