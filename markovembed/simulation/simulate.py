@@ -102,9 +102,9 @@ def simulate(
     path
         For customers or time: keep the first run's first 2,000 changes, or this many, for `plot`.
     estimator
-        Control variates: "standard" (none), "quadratic", "fluid" or "combined". On a
-        model that is no priority network, "quadratic" takes the polynomials of degree 2,
-        "combined" adds cubics if they are few and the Poisson solution of a truncation, and
+        Control variates: "standard" (none), "quadratic", "fluid", "draws", or "combined", which
+        keeps those that pay for their time and reports them in the result's `choice`. On a
+        model that is no priority network, "quadratic" takes the polynomials of degree 2, and
         "fluid" is refused. An event simulation takes "combined", under any law. With it, a network
         that can run only by events does so, and `steps` counts its customers.
         "rare" estimates a tail, a loss or `reached` by splitting. A length is then the work of

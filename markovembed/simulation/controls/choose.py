@@ -59,10 +59,10 @@ def choose_scheme(
     network, obstacle = _priority_network(model, parameters)
     model.require_means(f"The {estimator} estimator")
     sums = [each for each in model.asked if isinstance(each, WeightedSum)]
-    for each in model.asked if network else ():
-        if each not in sums or {term for term, _ in each.terms} - {*network.measure_names}:
-            network, obstacle = None, f"It has no control for {each.text}."
-            break
+    own = {*network.measure_names} if network else set()
+    linear = [each for each in sums if own >= {term for term, _ in each.terms}]
+    if network and (others := [each.text for each in model.asked if each not in linear]):
+        network, obstacle = None, f"It has no control for {others[0]}."
     work = max(work, steps)
     if network is not None and not chosen and estimator != DRAWS:
         require_stable(network)

@@ -98,7 +98,7 @@ def take_event(
     old, new = np.uint64(source), np.uint64(target)
     moved = np.int64(occupied & events.guard[event] == 1 << source)
     jobs[old] -= moved
-    occupied &= ~(np.int64(jobs[old] == 0) << source)  # type: ignore[assignment]
+    occupied &= ~(np.int64(jobs[old] == 0) << source)
     jobs[new] += moved
     area[old] -= moved * left
     area[new] += moved * left

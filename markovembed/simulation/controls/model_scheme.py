@@ -64,7 +64,7 @@ class ModelScheme(PointScheme):
                 "controls take powers of its parts and leave out their products."
             )
             self.warnings += (Notice(text, Kind.TOO_LARGE),)
-        if self.is_whole and self._truncation.closed_classes > 1:  # type: ignore[union-attr]
+        if self._truncation and self.is_whole and self._truncation.closed_classes > 1:
             text = "The chain has several closed classes, and a run sees only the one it enters."
             remedy = "Use many replications, or solve the model."
             self.warnings += (Notice(text, Kind.ABSORBED, remedy),)
@@ -162,7 +162,8 @@ class ModelScheme(PointScheme):
         return kept
 
     def _keep(self, families: Collection[str], every: int) -> None:
-        self.every, self.labels, self._functions, self._columns = every, (), [], {}
+        self.every, self.labels = every, ()
+        self._functions, self._columns = list[Any](), dict[str, range]()
         self._probes: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
         for name, own in self._all.items():
             if name in families:

@@ -96,6 +96,7 @@ class NetworkScheme(Scheme):
     """
 
     plain_cost = 3.0
+    rate: float
 
     def __init__(
         self,

@@ -27,7 +27,7 @@ class Prepared(NamedTuple):
     scheme: Scheme
     path: Path
     names: tuple[str, ...]
-    count: int
+    batches: int
     pieces: int
 
     @property
