@@ -5,6 +5,7 @@ Lengths here are in customers, whatever the unit of the runs.
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,7 @@ from markovembed.support.seeds import derive_seed
 
 _SHARE = 0.07  # of a plain run's work, once that is long
 _LEAST_WORK, _MOST_WORK = 6e6, 6e8
-_STATES = 192
+_STATES, _FEWEST_SOURCES, _MOST_SOURCES = 192, 40, 128
 _LOOKS_AHEAD = 5  # a run for a precision is planned as so many times its first look
 _LEAST_MEMORY, _FEW_EVENTS = 20, 20
 
@@ -76,7 +77,9 @@ class EventPilot:
         path.cycle = 0.0  # so that it sees every time of day
         sums = self._advance(path, max(self.length / 3, _STATES, self.cycle), _STATES).total[0]
         path.cycle, tallies = self._first.cycle, path.tallies(sums) / self._customers
-        sources = sources_of(self._geography, path.engine.tick, tallies, self.total)
+        affordable = _SHARE * self.total * self.costs.plain / costs.offering(1, 0)
+        most = int(min(max(affordable, _FEWEST_SOURCES), _MOST_SOURCES))
+        sources = sources_of(self._geography, path.engine.tick, tallies, self.total, most)
         self.costs = costs.Costs(path.engine, tallies[:, at.TRIED] - tallies[:, at.LOST])
         self.cost += self._customers * (self.costs.plain + self.costs.following)
         self.cost += costs.offering(len(sources), _STATES)
@@ -110,7 +113,7 @@ class EventPilot:
         fractions = path.fractions(sums, by_little=not self._from_start)
         for name, quantile in path.quantiles.items():
             fractions[name] = tail_fraction(quantile, sums, quantile.telling_edge(sums.sum(axis=0)))
-        errors = {name: _errors(*pair) for name, pair in fractions.items()}
+        errors: dict[str, Any] = {name: _errors(*pair) for name, pair in fractions.items()}
         for text, each in path.weighted_sums.items():
             errors[text] = sum(weight * errors[name] for name, weight in each.terms)
         responses, columns = (

@@ -17,7 +17,6 @@ _BEYOND_KNOTS = (0.5, 0.04, 0.004)
 _BEYOND_PATIENCE_KNOTS = (0.95, 0.8, 0.4)  # only the least patient leave
 _CLOSED_DISCOUNT = 0.5  # customers who never leave would bring endless work
 _LEAST_TOSSES = 30
-_MOST_SOURCES = 128
 
 
 @dataclass(eq=False)
@@ -109,15 +108,15 @@ def _links(matrix: np.ndarray) -> np.ndarray:
 
 
 def sources_of(
-    geography: Geography, tick: float, tallies: np.ndarray, total: float
+    geography: Geography, tick: float, tallies: np.ndarray, total: float, most: int
 ) -> list[Source]:
-    """Return the sources, given a run's `tallies` for each customer, for runs of `total` customers.
+    """Return the `most` frequent sources, given a run's `tallies` for each customer.
 
-    Those that such runs would not draw often enough get no moments: the sum of their few draws
+    Those that `total` customers would not draw often enough get no moments: the sum of their draws
     would be far from normal, and the part that takes off their mean could mimic any measure.
     """
     found = [*_class_sources(geography, tick, tallies), *_breakdowns(geography, tick, tallies)]
-    found = sorted(found, key=lambda source: -source.draws)[:_MOST_SOURCES]
+    found = sorted(found, key=lambda source: -source.draws)[:most]
     for source in found:
         if source.law is not None and source.draws * total > _LEAST_TOSSES:
             knots = _BEYOND_PATIENCE_KNOTS if source.what == s.PATIENCE else _BEYOND_KNOTS
