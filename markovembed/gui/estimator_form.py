@@ -22,6 +22,7 @@ class EstimatorForm:
         self._settings = settings
         self._name = settings.select("Estimator", [*names, RARE], STANDARD)
         self._precision = settings.field("Precision", "", "such as 1%")
+        self._precision.input.classes("small")
         self._importance = settings.field("Importance", "", "learned")
 
     def show(self, choice: bool = True, precision: bool = True) -> None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import html
+import json
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import PurePath
 
@@ -93,10 +94,11 @@ class Output:
         self._latest: Report | None = None  # of the work that was last started
         self._ending: tuple[str, Sequence[Sequence[str]]] | None = None  # of work with no result
         self._shown: object = None
+        self._doing = ""
         with ui.element("div").classes(f"output {name}") as self._box:
             with ui.element("div").classes("progress") as self._progress:
-                self._doing = ui.label()
-                self._bar = ui.linear_progress(show_value=False).props("rounded size=8px")
+                ui.element("span")  # panels.js fills in these two
+                ui.element("progress")
                 cancel = ui.button("Cancel", on_click=self.cancel)
                 cancel.props("flat dense no-caps color=negative")
             self._messages = ui.element("div").classes("messages")
@@ -177,11 +179,12 @@ class Output:
 
     def _show_progress(self, job: Job) -> None:
         task = job.task
-        self._doing.text = "Cancelling" if job.cancelled else _doing(task)
-        share = min(task.done / task.total, 1) if task is not None and task.total else None
-        self._bar.value = round(share or 0, 2)
-        if self._bar.props.get("indeterminate") != (share is None):
-            self._bar.props["indeterminate"] = share is None
+        words = "Cancelling" if job.cancelled else _doing(task)
+        if words != self._doing:
+            self._doing = words
+            share = min(task.done / task.total, 1) if task is not None and task.total else None
+            given = json.dumps([self._progress.id, words, share and float(share)])
+            self._progress.client.run_javascript(f"showProgress(...{given})")
 
     def _show_work(self, job: Job, ended: bool) -> None:
         if job.result is not None and job.result is not self._latest:

@@ -209,7 +209,7 @@ def test_two_stations_are_optimised_and_the_settings_follow_a_new_name(page):
     run(page, "Optimise", "running")
     expect(shown(page, ".progress")).to_contain_text(re.compile(r"\d+ of [\d,]+"))
     run(page, "Cancel", "cancelled")
-    expect(shown(page, ".warning")).to_contain_text("The search stopped early.")
+    expect(shown(page, ".warning").filter(has_text="The search stopped early.")).to_have_count(1)
 
 
 @slow

@@ -42,10 +42,10 @@ class Comparison(Question):
     }
 
     def _add_settings(self) -> None:
-        self._measures = self.settings.field("Measures", "", "all, or such as jobs; tail(jobs,5)")
+        self._measures = self.settings.field("Measures", "", "all, or jobs; tail(jobs,5)")
         self._measures.input.classes("grow")
         self._estimator = EstimatorForm(self.settings, ESTIMATORS)
-        self._solver = self.settings.select("Solver", list(SOLVERS), "auto")
+        self._solver = self.settings.select("Solver", list(SOLVERS), "auto").classes("small")
         self._approximate = self.settings.checkbox("Approximate")
 
     def _suggest(self, subject: Subject) -> None:
