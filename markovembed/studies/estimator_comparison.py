@@ -100,8 +100,9 @@ def summarise(
                 reduction_per_time=float(reduction / cost) if cost else math.nan,
                 exact_value=exact["value"] if exact else None,
                 exact_variance=constants[name] / steps if constants else None,
-                exact_reduction=constants
-                and variance_ratio(constants["standard"], constants[name]),
+                exact_reduction=variance_ratio(constants["standard"], constants[name])
+                if constants
+                else None,
             )
         )
     return rows
