@@ -62,7 +62,7 @@ class Watch:
 
 
 def _anderson(size: int, depth: int) -> acceleration.Anderson:
-    return acceleration.Anderson(size, min(depth, max(8, 10**8 // size)))
+    return acceleration.Anderson(size, min(depth, max(6, 6 * 10**7 // size)))
 
 
 def by_sweeps(

@@ -174,13 +174,15 @@ class Equilibrium:
     """The law of each closed class, and the Poisson equation on them."""
 
     def __init__(self, matrix: sparse.csr_array, class_of: np.ndarray, setup: Setup) -> None:
-        self.law = np.ones(len(class_of))
-        self._parts = []
+        self._parts, laws = [], []
         for states in _parts(class_of, setup.method):
             inner = submatrix(matrix, states)
             attempts = _class_solver(inner, class_of[states], setup.on(states))
-            self.law[states] = attempts.run(attrgetter("law"))
+            laws.append(attempts.run(attrgetter("law")))
             self._parts.append((states, attempts))
+        self.law = np.ones(len(class_of))  # made last, when memory is no longer at its peak
+        for (states, _), law in zip(self._parts, laws):
+            self.law[states] = law
 
     def bias(self, centred: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
         """Solve the Poisson equation for each column, up to a constant on each class."""
