@@ -23,7 +23,7 @@ from validation.report import ROOT, report
 
 ARRIVALS, ACCURACY = 0.9, 1e-8
 _CLOSE = 1.6  # a peer this much slower than the best one is still tried on the next size
-LADDER, TIGHT = (1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-12), 1e-13
+LADDER, REFINED = (1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-12), 0
 OURS = "markovembed"
 
 
@@ -62,7 +62,13 @@ def multigrid(kind, options, matrix, b, tolerance):
     import pyamg
 
     cycle = getattr(pyamg, kind)(matrix, **options).aspreconditioner()
-    return linalg.bicgstab(matrix, b, rtol=tolerance, maxiter=500, M=cycle, x0=np.ones(len(b)))[0]
+    solve = partial(linalg.bicgstab, matrix, maxiter=500, M=cycle)
+    x = solve(b, rtol=max(tolerance, LADDER[-1]), x0=np.ones(len(b)))[0]
+    if tolerance == REFINED:  # rounding parts BiCGSTAB's own residual from the true one
+        residual = b - matrix @ x
+        size = np.linalg.norm(residual)
+        x += size * solve(residual / size, rtol=1e-3)[0]
+    return x
 
 
 def with_pyamg(kind, **options):
@@ -130,7 +136,7 @@ def run(name, buffer, tolerance=0, limit=0):
 
 def compare(buffer, repeats, lead, ladders):
     """Time the peers in `ladders`, and leave there those that are worth a larger size."""
-    exact = run(REFERENCE, buffer, TIGHT)["value"]
+    exact = run(REFERENCE, buffer, REFINED)["value"]
     found, failed = {OURS: (0, [run(OURS, buffer)])}, []
     limit = lead * found[OURS][1][0]["seconds"]
 
@@ -168,7 +174,7 @@ def compare(buffer, repeats, lead, ladders):
         rows + failed,
         title=f"Tandem at B = {buffer}: {(buffer + 1) ** 3:,} states, best of {repeats}",
         notes=[
-            f"The reference, {exact:.12g} jobs, is PyAMG's at a tolerance of {TIGHT:g}.",
+            f"The reference, {exact:.12g} jobs, is PyAMG's at a tolerance of 1e-12, refined once.",
             "PyAMG preconditions BiCGSTAB. Start-up is Python, the imports and a small first job.",
         ],
         digits=3,
