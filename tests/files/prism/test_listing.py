@@ -82,6 +82,15 @@ def test_so_do_sound_models_with_slopes_in_an_integer_and_with_cuts(folder, _):
     check()
 
 
+def test_so_do_groups_of_moves_that_are_joined(load):
+    first = "module m x : [-1..1]; [] x<1 -> 2+x : (x'=x+1); [] x=1 -> (x'=-1); endmodule"
+    others = "".join(f" module m{k} = m [x=x{k}] endmodule" for k in range(7))
+    point = load(f"ctmc {first}{others} rewards [] x=0 : x0; endrewards").at().needing_no_bound()
+    groups = point.model.data.groups
+    assert len(listing._groups(groups, point.layout.ends, 1)[0]) < len(groups)
+    assert_listed_as_stepped(point)
+
+
 def test_the_comparison_sees_a_wrong_listing(load, queue, monkeypatch):
     point = load(queue).at({"K": 3}).needing_no_bound()
     own = listing._groups

@@ -10,6 +10,7 @@ import numpy as np
 
 from markovembed.files.formats.prism.running.outcomes import POOL_FULL, REFUSED, Reader
 from markovembed.files.formats.prism.running.search import (
+    BITS,
     POOL_START,
     RECENT,
     WORD,
@@ -31,30 +32,41 @@ _MOST_CASES = 2**16  # of the variables that one group reads, for its outcomes t
 _MOST_CASES_IN_ALL = 2**22
 _PATHS_IN_PYTHON = 256  # between chances to compile
 _STATES_FORESEEN = 16  # for each that has been found, unless the ranges allow fewer
-_BITS = 62  # of a word
+_MOST_JOINED, _STATES_PER_CASE = 2**10, 64  # so that a joined group's outcomes are often reused
 _FEWEST_FOR_RECENT = 2**14  # a smaller table of states stays in the processor's cache
 
 
-def _groups(groups: Sequence[Group], ends: Ends, designs: int) -> tuple[Any, Any, Any]:
-    """Give each group that reads few variables a place in memory for each of their values.
+def _groups(groups: Sequence[Group], ends: Ends, designs: int) -> tuple[Any, ...]:
+    """Join small groups, and give each that reads few variables a place for each of their values.
 
     The others share the place 0, which stays empty.
     """
     sizes = [high - low + 1 for low, high in ends]
-    rows, reads, places, every_state = [], [(0, 0)], 1, math.prod(sizes)
-    for first, stop, own in groups:
-        cases = math.prod(sizes[variable] for variable in own)
-        if cases > min(_MOST_CASES, _MOST_CASES_IN_ALL // designs - places, every_state - 1):
-            rows.append((first, stop, 0, 0, 0))
-            continue
-        origin, stride = places, 1
-        for variable in sorted(own):
-            reads.append((variable, stride))
-            origin, stride = origin - ends[variable][0] * stride, stride * sizes[variable]
-        rows.append((first, stop, origin, len(reads) - len(own), len(reads)))
-        places += cases
-    memory = np.zeros((designs, places), dtype=np.int32)
-    return np.array(rows, dtype=np.int64), np.array(reads, dtype=np.int64), memory
+    every_state = math.prod(sizes)
+    most_joined = min(_MOST_JOINED, every_state // _STATES_PER_CASE)
+
+    def cases(variables: frozenset[int]) -> int:
+        return math.prod(sizes[variable] for variable in variables)
+
+    joined: list[tuple[int, frozenset[int]]] = []  # each one's first part, and what it reads
+    for part, group in enumerate(groups):
+        if part > 1 and cases(both := joined[-1][1] | group.reads) <= most_joined:
+            joined[-1] = joined[-1][0], both
+        else:
+            joined.append((part, group.reads))
+    rows, reads, places = [], [(0, 0)], 1
+    for part, own in joined:
+        room = min(_MOST_CASES, _MOST_CASES_IN_ALL // designs - places, every_state - 1)
+        origin, stride, first_read = 0, 1, len(reads)
+        if cases(own) <= room:
+            origin, places = places, places + cases(own)
+            for variable in sorted(own):
+                reads.append((variable, stride))
+                origin, stride = origin - ends[variable][0] * stride, stride * sizes[variable]
+        rows.append((part, first_read, origin))
+    rows.append((len(groups), len(reads), 0))
+    tables = (rows, [group[:2] for group in groups], reads)
+    return *(np.array(table, np.int64) for table in tables), np.zeros((designs, places), np.int32)
 
 
 def _fields(ends: Ends) -> Any:
@@ -66,7 +78,7 @@ def _fields(ends: Ends) -> Any:
     fields, word, shift = [], 0, 0
     for low, high in ends:
         bits = (high - low).bit_length()
-        if shift + bits > _BITS:
+        if shift + bits > BITS:
             word, shift = word + 1, 0
         fields.append((word, shift, 2**bits - 1, low))
         shift += bits
@@ -91,7 +103,7 @@ class Listing:
         designs = [dict(zip(drawn, choice)) for choice in choices]
         self._reader = Reader(
             code,
-            words=np.nan_to_num(code).clip(-(2.0**_BITS), 2.0**_BITS).astype(np.int64),
+            words=np.nan_to_num(code).clip(-(2.0**62), 2.0**62).astype(np.int64),
             ends=len(point.model.reals) + 1,
             state=np.zeros(width, dtype=np.int64),
             integers=np.zeros(len(point.laws), dtype=np.int64),
@@ -114,7 +126,7 @@ class Listing:
             source=np.zeros(words, dtype=np.int64),
             targets=np.zeros((0, words), dtype=np.int64),
             unpacked=np.zeros(width, dtype=np.int32),
-            recent=np.zeros((0, 2), dtype=np.int64),
+            recent=np.zeros(0, dtype=np.int64),
         )
         self._most_states = math.prod(high - low + 1 for low, high in ends)
         self._states: Any = None  # those that `recent` refers to
@@ -127,7 +139,7 @@ class Listing:
             self._packing = self._packing._replace(targets=np.empty((paths, words), np.int64))
         if states is not self._states:
             rows = RECENT if words == 1 and len(states) > _FEWEST_FOR_RECENT else 0
-            self._packing = self._packing._replace(recent=np.zeros((rows, 2), np.int64))
+            self._packing = self._packing._replace(recent=np.zeros(rows, np.int64))
             self._states = states
         while (outcome := self._search(states, slots, status, *block)) == POOL_FULL:
             pool = np.resize(self._moves.pool, 4 * len(self._moves.pool))

@@ -18,7 +18,7 @@ from markovembed.modeling.walk_compiled import MOST_PATHS
 from markovembed.support.dual import value_of
 from markovembed.support.functions import rebind
 
-REFUSED, POOL_FULL, TOO_MANY = -1, -2, -3
+REFUSED, POOL_FULL, TOO_MANY = -1, -2, -3  # reasons to stop
 _LEAST_WEIGHT = 1e-200  # the chance of a lighter outcome might round to 0
 _LARGEST_LOGARITHM = 709.0
 
@@ -94,7 +94,7 @@ def _value(place: int, reader: Reader) -> float:
 
 
 def write_outcomes(record: int, stop: int, reader: Reader, pool: Any, end: int) -> int:
-    """Write the outcomes of the records up to `stop`. Return their end, or a reason below 0."""
+    """Write the outcomes of the records up to `stop`. Return where the -1 is, or a reason."""
     code, words, ends, state, _, _, effects, waiting = reader
     weight, made, height, written = 1.0, 0, 0, 0
     while True:
@@ -147,7 +147,7 @@ def write_outcomes(record: int, stop: int, reader: Reader, pool: Any, end: int) 
             if end >= len(pool):
                 return POOL_FULL
             pool[end] = -1.0
-            return end + 1
+            return end
         height -= 1
         weight, record, made = waiting[height, 0], int(waiting[height, 1]), int(waiting[height, 2])
 

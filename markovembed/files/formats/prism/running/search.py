@@ -20,8 +20,9 @@ from markovembed.modeling.draws import UNBOUNDED
 from markovembed.modeling.state_table import slot_of
 from markovembed.modeling.walk_compiled import move_among, number_in
 
-RECORD, STOP, MEMORY, READS, LAST_READ = range(5)  # columns of `groups`
+RECORDS, READS, MEMORY = range(3)  # columns of `groups`, whose last row only ends the spans
 WORD, SHIFT, MASK, LOW = range(4)  # columns of `fields`
+BITS = 51  # of a word, so that a row of `recent` has room for a number too
 RECENT = 648_059  # a prime far from any power of 2, so that packed states spread over the rows
 POOL_START = (0.0, 0.0, -1.0, 4.0)  # an outcome that does nothing, and how much of the pool is used
 _AT_REST, _NO_OUTCOME, _USED = 0, 2, 3
@@ -37,6 +38,7 @@ class Moves(NamedTuple):
     designs: Any  # the integer parameters of each model that is mixed
     picks: Any  # and their codes
     groups: Any
+    records: Any  # where each part of a group starts and stops
     reads: Any  # each group's variables, with the strides that lead to its place in `memory`
     memory: Any  # where in the pool the outcomes are, by design and place; 0 if not known
     pool: Any
@@ -51,22 +53,25 @@ class Packing(NamedTuple):
     source: Any
     targets: Any  # a row for each path
     unpacked: Any
-    recent: Any  # states of one word that were met lately, and their numbers from 1; may be empty
+    recent: Any  # by word % RECENT, the quotient and the number from 1 of a state; may be empty
 
 
 def _outcomes_of(group: int, design: int, reader: Reader, moves: Moves) -> int:
     """Return where a group's outcomes are in the pool, or a reason below 0."""
     groups, reads, pool = moves.groups, moves.reads, moves.pool
     place = groups[group, MEMORY]
-    for k in range(groups[group, READS], groups[group, LAST_READ]):
+    for k in range(groups[group, READS], groups[group + 1, READS]):
         place += reader.state[reads[k, 0]] * reads[k, 1]
     if moves.memory[design, place]:
         return int(moves.memory[design, place])
-    at = int(pool[_USED])
-    end = write_outcomes(groups[group, RECORD], groups[group, STOP], reader, pool, at)
-    if place and 0 < end < _MOST_REMEMBERED:
-        moves.memory[design, place], pool[_USED] = at, end
-    return at if end > 0 else end
+    at = end = int(pool[_USED])
+    for k in range(groups[group, RECORDS], groups[group + 1, RECORDS]):
+        end = write_outcomes(moves.records[k, 0], moves.records[k, 1], reader, pool, end)
+        if end < 0:
+            return end
+    if place and end < _MOST_REMEMBERED:
+        moves.memory[design, place], pool[_USED] = at, end + 1
+    return at
 
 
 def _at_rest(weights: Any, first: int, last: int, moves: Moves) -> int:
@@ -116,8 +121,8 @@ def _list(filled: int, reader: Reader, moves: Moves, packing: Packing, block: An
         for i in range(len(reader.integers)):
             reader.integers[i] = moves.designs[design, i]
         first = filled
-        for group in range(len(moves.groups) + 1):
-            if group < len(moves.groups):
+        for group in range(len(moves.groups)):
+            if group < len(moves.groups) - 1:
                 at = _outcomes_of(group, design, reader, moves)
             else:
                 at = _at_rest(weights, first, filled, moves)
@@ -139,12 +144,19 @@ def _list(filled: int, reader: Reader, moves: Moves, packing: Packing, block: An
     return filled
 
 
+def _recalled(word: int, recent: Any) -> int:
+    """Return the number of a state that was met lately, or else -1."""
+    row = recent[word % RECENT]
+    return (row & (2**31 - 1)) * (row >> 31 == word // RECENT) - 1
+
+
 def _number(path: int, packing: Packing, found: Any, slots: Any, status: Any, cuts: Any) -> int:
     """Return the number of a path's target, or -1 if there is no room for it."""
     fields, limits, _, targets, state, recent = packing
-    word, row = targets[path, 0], targets[path, 0] % RECENT
-    if len(recent) and recent[row, 0] == word and recent[row, 1]:
-        return recent[row, 1] - 1
+    word = targets[path, 0]
+    number = _recalled(word, recent) if len(recent) else -1
+    if number >= 0:
+        return number
     for i in range(len(state)):
         level = targets[path, fields[i, WORD]] >> fields[i, SHIFT] & fields[i, MASK]
         state[i] = level + fields[i, LOW]
@@ -154,7 +166,7 @@ def _number(path: int, packing: Packing, found: Any, slots: Any, status: Any, cu
             state[i] = max(-limits[i], min(state[i], limits[i]))
     number = number_in(found, slots, status, state)
     if len(recent) and not cuts[path]:
-        recent[row, 0], recent[row, 1] = word, number + 1
+        recent[word % RECENT] = (word // RECENT) << 31 | (number + 1)
     return number
 
 
@@ -192,13 +204,12 @@ def search(
         if last == batch and outcome >= 0:
             return walk.DONE
         for path in range(offsets[0, batch], offsets[0, last]):  # with no branch to wait for
-            word, cuts[path], move[path] = packing.targets[path, 0], 0, 0
-            if len(recent):
-                move[path] = recent[word % RECENT, 1] * (recent[word % RECENT, 0] == word)
+            cuts[path] = 0
+            move[path] = _recalled(packing.targets[path, 0], recent) if len(recent) else -1
         for row in range(batch, last):
             begin = end = offsets[1, row]
             for path in range(offsets[0, row], offsets[0, row + 1]):
-                number = move[path] - 1
+                number = move[path]
                 if number < 0:
                     number = _number(path, packing, found, slots, status, cuts)
                     if number < 0:
@@ -217,7 +228,7 @@ def compiled_search() -> Any:
     from markovembed.jit.compiler import also_compiled, compiled
 
     shared = (*outcomes.INLINED, slot_of, number_in, move_among)
-    for function in (*shared, _outcomes_of, _at_rest, _follow, _list, _number):
+    for function in (*shared, _outcomes_of, _at_rest, _follow, _list, _recalled, _number):
         also_compiled(function, forceinline=True)
     also_compiled(write_outcomes)
     return compiled(search)
