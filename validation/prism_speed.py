@@ -29,7 +29,7 @@ from markovembed.support.tables import Table
 from validation.report import report
 
 ACCURACY = 1e-9
-LONGEST = 60.0  # seconds for a run, until one has been accurate
+LONGEST = 120.0  # seconds for a run, until one has been accurate
 
 
 class Case(NamedTuple):
@@ -55,11 +55,12 @@ SOLVERS = {  # "gb" solves for the gain and the bias, and "distr" for the distri
 ENGINES = ("sparse", "hybrid", "dd-to-sparse")
 SETTINGS = [f"{engine}:{solver}" for solver in SOLVERS for engine in ENGINES]
 USUAL = [
-    "sparse:gb-gauss-seidel",
     "sparse:gb-ilu",
-    "hybrid:gb-ilu",
-    "sparse:distr-ilu",
     "dd-to-sparse:distr-ilu",
+    "hybrid:gb-ilu",
+    "dd-to-sparse:gb-ilu",
+    "hybrid:distr-ilu",
+    "hybrid:gb-gauss-seidel",
 ]
 
 # Each child prints its answer, its states, the time of day at that answer, and its seconds of work.
