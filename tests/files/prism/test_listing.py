@@ -186,3 +186,14 @@ def test_a_limit_cuts_the_states_unless_the_start_is_beyond_it(load, queue):
     assert space.chain.limit() == pytest.approx(np.array([9, 6, 4]) / 19)
     with pytest.raises(ModelError, match="n=5"):
         me.state_space(load(queue.replace("[0..K]", "[0..K] init 5")), {"K": 9}, limit=2)
+
+
+def test_a_sweep_between_integers_has_each_points_own_value(load, queue):
+    def jobs(size):
+        whole = int(size)
+        weights = np.array([*(2 / 3) ** np.arange(whole + 1), (2 / 3) ** (whole + 1) * (size % 1)])
+        return weights @ np.arange(whole + 2) / weights.sum()
+
+    sizes = [1, 1.25, 1.5, 2, 2.75]
+    swept = me.sweep(load(queue.replace("n=K", "n>=K")), vary={"K": sizes}, measures="jobs")
+    assert np.ravel(swept["jobs"]) == pytest.approx([jobs(size) for size in sizes], rel=1e-12)

@@ -36,7 +36,7 @@ _MOST_JOINED, _STATES_PER_CASE = 2**10, 64  # so that a joined group's outcomes 
 _FEWEST_FOR_RECENT = 2**14  # a smaller table of states stays in the processor's cache
 
 
-def _groups(groups: Sequence[Group], ends: Ends, designs: int) -> tuple[Any, ...]:
+def _groups(groups: Sequence[Group], ends: Ends, designs: int) -> tuple[Any, Any, Any, Any]:
     """Join small groups, and give each that reads few variables a place for each of their values.
 
     The others share the place 0, which stays empty.
@@ -65,8 +65,8 @@ def _groups(groups: Sequence[Group], ends: Ends, designs: int) -> tuple[Any, ...
                 origin, stride = origin - ends[variable][0] * stride, stride * sizes[variable]
         rows.append((part, first_read, origin))
     rows.append((len(groups), len(reads), 0))
-    tables = (rows, [group[:2] for group in groups], reads)
-    return *(np.array(table, np.int64) for table in tables), np.zeros((designs, places), np.int32)
+    records, memory = [group[:2] for group in groups], np.zeros((designs, places), np.int32)
+    return np.array(rows, np.int64), np.array(records, np.int64), np.array(reads, np.int64), memory
 
 
 def _fields(ends: Ends) -> Any:
@@ -87,7 +87,7 @@ def _fields(ends: Ends) -> Any:
 
 def _views(parts: Sequence[Any]) -> list[Any]:
     """Python reads a view sooner than an array, and gets its own numbers from it."""
-    return [memoryview(part) if isinstance(part, np.ndarray) else part for part in parts]
+    return [part.data if isinstance(part, np.ndarray) else part for part in parts]
 
 
 class Listing:
@@ -116,8 +116,8 @@ class Listing:
             np.array([[own.get(name, 0) for name in point.laws] for own in designs], np.int64),
             np.array([picks.codes(own) for own in designs], np.int64),
             *_groups(groups, ends, len(designs)),
-            pool=np.resize(POOL_START, 2**10),
-            held=np.zeros(measures),
+            np.resize(POOL_START, 2**10),
+            np.zeros(measures),
         )
         words = fields[-1, WORD] + 1
         self._packing = Packing(
@@ -153,7 +153,7 @@ class Listing:
         status[ENOUGH], first, started = _PATHS_IN_PYTHON, int(status[SOURCE]), time.thread_time()
         own = (part._make(_views(part)) for part in own)
         with interpreting(search):  # `states` is read by rows, which a view does not give
-            outcome = search(*own, states, *_views((slots, status, *block)))
+            outcome = search(*[*own, states, *_views((slots, status, *block))])
         self._seconds += time.thread_time() - started
         self._listed += int(status[SOURCE]) - first
         return outcome
