@@ -76,7 +76,7 @@ class Walk:
         self._kernel = specialise(walk_kernel, point, replay=True, derivatives=self.derivatives)
         self._weighing = Weighing(point, self.derivatives)
         lists = not (in_python or self.derivatives.reals)
-        self._listing = point.listing(self._weighing.picks, self._limits) if lists else None
+        self._listing: Any = point.listing(self._weighing.picks, self._limits) if lists else None
         self._uniformises = point.own_rate is not None and not as_run
         self.event_rewards: EventRewards | None = None  # if set, it is shown every block
         self.prepare: Callable[[Paths], Any] | None = None  # run on threads; it sees no targets

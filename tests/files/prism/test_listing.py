@@ -196,4 +196,4 @@ def test_a_sweep_between_integers_has_each_points_own_value(load, queue):
 
     sizes = [1, 1.25, 1.5, 2, 2.75]
     swept = me.sweep(load(queue.replace("n=K", "n>=K")), vary={"K": sizes}, measures="jobs")
-    assert np.ravel(swept["jobs"]) == pytest.approx([jobs(size) for size in sizes], rel=1e-12)
+    assert swept.exact("jobs") == pytest.approx([jobs(size) for size in sizes], rel=1e-12)
