@@ -47,7 +47,7 @@ def cut_chances(paths: Paths, width: int) -> tuple[NDArray[Any], ...]:
     return paths.probability[where][path], source, column
 
 
-def cut_matrix(pieces: list[tuple[NDArray[Any], ...]], shape: tuple[int, int]) -> sparse.csr_array:
+def cut_matrix(pieces: list[Any], shape: tuple[int, int]) -> sparse.csr_array:
     """Add up the chances of some cuts, in the order of their paths."""
     chances, sources, columns = map(np.concatenate, zip(*pieces))
     keys, places = np.unique(sources.astype(np.int64) * shape[1] + columns, return_inverse=True)

@@ -66,7 +66,7 @@ class Kept:
         `make` returns None if it finds no room, and is then not called again.
         """
         with self._lock:
-            entry = self._entries[key] = self._entries.pop(key, None) or _Entry()
+            entry = self._entries[key] = self._entries.pop(key, _Entry())
         if not entry.turn.acquire(blocking=False):
             with using_core(False), task("Finding states") as advance:
                 while not entry.turn.acquire(timeout=0.1):

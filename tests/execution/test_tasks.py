@@ -212,3 +212,14 @@ def test_jobs_that_enter_a_package_by_different_modules_both_see_it_whole(tmp_pa
     jobs = {"whole": ("heavy_library", 0), "part": ("heavy_library.part", 0.05)}
     with ThreadPoolExecutor(2) as threads:
         assert run_tasks(job, jobs, executor=threads) == {"whole": 7, "part": 7}
+
+
+@pytest.mark.parametrize(("seconds", "in_turn"), [(0.001, 20), (0.4, 2)])
+def test_short_jobs_run_in_turn_until_they_prove_long(seconds, in_turn, monkeypatch):
+    monkeypatch.setattr(tasks, "usable_cores", lambda: 2)
+    done = []
+    monkeypatch.setattr(tasks.time, "process_time", lambda: seconds * len(done))
+    jobs = {str(number): () for number in range(20)}
+    found = run_tasks(lambda: done.append(threading.get_ident()) or 1, jobs, short_in_turn=True)
+    assert found == dict.fromkeys(jobs, 1)
+    assert (len(done), done.count(threading.get_ident())) == (20, in_turn)
