@@ -23,7 +23,7 @@ from markovembed.simulation.quantiles import Quantile
 MOST_RUNS = MOST_RUNS_INSPECTED  # more are fitted in this many groups
 LEAST_PIECES_PER_CONTROL = 3
 _FEWEST_EVENTS, _MOST_EDGES = 50, 12
-_HEAVY_SKEWNESS = 0.25  # to expect, either way, where a run shows none
+_HEAVY_SKEWNESS = 0.4  # to expect, either way, where a run shows none
 _WIDER = 1.5  # than a quantile's plain interval, so that the corrected one lies within
 
 
