@@ -209,8 +209,10 @@ def test_replications_own_values_average_to_the_estimate():
     assert run.controls and np.mean(run.runs["jobs"]) == pytest.approx(run["jobs"].value)
 
 
-@pytest.mark.parametrize(("service", "customers"), [(0.9, 20_000), (2.0, 300)])
-def test_an_unstable_network_or_a_short_run_is_plain(service, customers):
+@pytest.mark.parametrize(
+    ("service", "customers"), [(0.9, 20_000), (2.0, 300), (me.Pareto(shape=2.5, scale=0.4), 20_000)]
+)
+def test_an_unstable_network_a_short_run_or_a_wild_law_is_plain(service, customers):
     run = combined(single(service), customers=customers)
     plain = me.simulate(single(service), customers=customers, seed=1, measures="jobs")
     assert (run["jobs"], run.warnings) == (plain["jobs"], plain.warnings)
