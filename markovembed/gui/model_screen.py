@@ -55,7 +55,7 @@ class ModelScreen:
                     self._changed,
                 )
             self._questions = workbench.add_questions(tabs, key, self._run.read, *OF_MODELS)
-        self._outputs = [each.output for each in (self._curve, *self._questions)]
+        self._outputs = [self._curve.output, *(each.output for each in self._questions)]
         self._changed()
 
     def _add_sliders(self, settings: Settings) -> None:

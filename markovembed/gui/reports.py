@@ -57,7 +57,8 @@ class Report:
     def of(cls, table: Table, calls: Sequence[Call], **parts: Any) -> "Report":
         """Return the report of some calls, which shows its table unless given others."""
         subject, commands = calls[0].subject, [call.command for call in calls]
-        return cls(table, commands, subject.source, subject.text, **{"tables": [table]} | parts)
+        parts.setdefault("tables", [table])
+        return cls(table, commands, subject.source, subject.text, **parts)
 
     def to_json(self) -> str:
         """Write all but the `result`. NaN and infinity stay what they are."""

@@ -24,19 +24,19 @@ def plot_over_time(result: OverTime, exact: OverTime | None = None) -> Figure:
     figure = new_panels(len(shown), 2 if len(shown) < 5 else 3)
     for panel, name in zip(figure.axes, shown):
         times, points = curves[name].times, curves[name].points
-        look = {"color": COLORS[0]}
+        color = COLORS[0]
         if exact is not None and name in exact.curves:
-            panel.plot(times, exact.curves[name].value, label="exact", **look)
-            look = {"color": COLORS[1]}
+            panel.plot(times, exact.curves[name].value, label="exact", color=color)
+            color = COLORS[1]
         marker, label = (
             "." if len(times) <= _MOST_MARKERS else "",
             "simulated" * (exact is not None),
         )
-        panel.plot(times, curves[name].value, marker=marker, label=label, **look)
+        panel.plot(times, curves[name].value, marker=marker, label=label, color=color)
         if hasattr(points[0], "interval"):
             label = f"{100 * result.evidence['confidence']:.6g}% intervals"
             low, high = zip(*(estimate.interval for estimate in points))
-            panel.fill_between(times, low, high, alpha=0.25, linewidth=0, label=label, **look)
+            panel.fill_between(times, low, high, alpha=0.25, linewidth=0, label=label, color=color)
         for change in _changes(result):
             panel.axvline(change, color="0.5", linestyle=":", linewidth=1)
         panel.set(xlabel="time" if point.model.continuous else "steps", ylabel=plain(name))

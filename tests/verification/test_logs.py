@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 
 import markovembed as me
 from markovembed import CustomerClass, Network, Station
+from markovembed.files.logs.columns import preview_of_file
 from markovembed.networks.features import Feature
 from markovembed.testing import assert_log_matches
 from markovembed.verification.logs.timeline import first_covering
@@ -285,3 +286,12 @@ def test_ciws_laws_keep_their_moments(law):
 def test_what_ciw_does_otherwise_is_refused_by_name(changes, name):
     with pytest.raises(me.ModelError, match=name):
         me.from_ciw(ciw_network(**changes))
+
+
+def test_a_preview_finds_a_foreign_heading_under_a_title(tmp_path):
+    path = tmp_path / "may.csv"
+    path.write_text("Visits of May;;;;\nwho;where;came;called;left\nAnn;desk;0,5;1;2\n")
+    preview = preview_of_file(path)
+    assert preview.heading == ["who", "where", "came", "called", "left"]
+    assert preview.rows == [["Ann", "desk", "0,5", "1", "2"]]
+    assert not any(preview.roles.values())

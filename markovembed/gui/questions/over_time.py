@@ -108,11 +108,11 @@ class OverTime(Question):
 
 
 def _time_to_settle(subject: Subject) -> float:
-    """Guess a time that shows how the system leaves its start, or two cycles of its schedule."""
+    """Guess a time that shows how the system leaves its start, or one cycle of its schedule."""
     if (network := subject.network) is None:
         return _SERVICES_SHOWN if subject.model.continuous else 2 * _POINTS
     if subject.model.schedule and (cycle := subject.model.at().cycle()):
-        return 2 * sum(duration for duration, _ in cycle)
+        return sum(duration for duration, _ in cycle)
     means = [kind.service.mean for kind in network.classes.values() if kind.service]
     return _SERVICES_SHOWN * max(filter(math.isfinite, means), default=1.0) or 1.0
 
