@@ -47,11 +47,11 @@ def as_matrix(graph: Graph) -> sparse.csr_array:
 def longest_edge(graph: Graph) -> int:
     """Return the largest difference between the numbers of two neighbours."""
     starts, sources, _ = graph
-    longest = 1
+    longest = np.int64(1)
     for i in range(np.uint32(len(starts) - 1)):
         for at in range(starts[i], starts[i + _ONE]):
-            longest = max(longest, abs(np.int64(sources[at]) - np.int64(i)))
-    return longest
+            longest = max(longest, np.abs(np.int64(sources[at]) - np.int64(i)))
+    return int(longest)
 
 
 @_kernel
@@ -320,9 +320,9 @@ def _transpose(graph: Graph, outflow: np.ndarray, offset: int, inward: Graph) ->
         for at in range(starts[i], starts[i + _ONE]):
             j = targets[at]
             if j != i:
-                row = np.uint32(j + offset * (j < i) + 1)
-                place = ends[row]
-                ends[row] = place + _ONE
+                after = np.uint32(j + offset * (j < i) + 1)
+                place = ends[after]
+                ends[after] = place + _ONE
                 sources[place], chances[place] = i, rates[at] / total
 
 

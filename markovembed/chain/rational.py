@@ -99,7 +99,7 @@ class _Elimination:
         return sorted(waiting)
 
     @cached_property
-    def _core_matrix(self) -> fmpq_mat:
+    def _core_matrix(self) -> Any:
         place = {state: k for k, state in enumerate(self._core)}
         matrix = fmpq_mat(len(place), len(place))
         for i, state in enumerate(self._core):
@@ -261,7 +261,7 @@ def exact_mean(law: Sequence[Any], values: Sequence[Any]) -> Any:
     tops: dict[tuple[int, int], int] = defaultdict(int)
     for share, value in zip(law, values):
         tops[share.denominator, value.denominator] += share.numerator * value.numerator
-    return _plain(sum(fmpq(top, first * second) for (first, second), top in tops.items()))
+    return _plain(sum((fmpq(top, a * b) for (a, b), top in tops.items()), fmpq(0)))
 
 
 def _fraction(value: Any) -> Fraction:
