@@ -16,7 +16,7 @@ from markovembed.simulation.controls.scheme import MAX_CONTROLS
 from markovembed.simulation.controls.selection import Family, choose
 from markovembed.simulation.events.controls import costs
 from markovembed.simulation.events.controls.correct import LEAST_PIECES_PER_CONTROL
-from markovembed.simulation.events.controls.moments import has_heavy_tail
+from markovembed.simulation.events.controls.moments import has_wild_tail
 from markovembed.simulation.events.controls.path import ControlledEventPath
 from markovembed.simulation.events.controls.pilot import EventPilot
 from markovembed.simulation.events.controls.sums import Control
@@ -38,11 +38,7 @@ def with_controls(plan: PlannedPath, runs: Runs, most_sums: int) -> PlannedPath:
     is_long = pilot.total >= max(_FEWEST_CUSTOMERS, _FEWEST_CYCLES * pilot.cycle)
     most_rows = most_sums // (pilot.width + MAX_CONTROLS)
     fits = 2 * plan.pieces * runs.replications <= most_rows
-    # Without a third moment the error is mostly in times that the run never drew. Controls would
-    # take away the noise that hides this, and leave narrow intervals that miss.
-    is_wild = any(
-        law and has_heavy_tail(law) and law.moment(3) == math.inf for law in all_laws(plain.network)
-    )
+    is_wild = any(law and has_wild_tail(law) for law in all_laws(plain.network))
     if is_long and fits and not is_wild and not stability(plain.network).refused:
         # A deadlock or an overflow is for the run itself to report, if it meets one too.
         with suppress(ModelError, TooLargeError), task("Choosing controls"):

@@ -15,6 +15,7 @@ _STEADY = 1e-6  # a law whose squared coefficient of variation is less counts as
 _BEYOND_CAP = 100  # draws in a run
 _TOLERANCE, _MOST_PANELS = 1e-10, 20_000
 _LEAST_BELOW = 0.02
+_WILD_POWER = 3.25
 
 
 class Moments(NamedTuple):
@@ -49,6 +50,22 @@ def of_values(values: np.ndarray, chances: np.ndarray) -> Moments | None:
 def has_heavy_tail(law: Law) -> bool:
     """Tell whether the square of a draw has infinite variance."""
     return not isinstance(law, Schedule) and not _kurtosis(law) < math.inf
+
+
+def has_wild_tail(law: Law) -> bool:
+    """Tell whether a law's tail falls as a power of at most about 3.
+
+    A queue's error is then mostly in times that the run never drew. Controls would take away the
+    noise that hides this, and leave narrow intervals that miss.
+
+    >>> from markovembed import Pareto
+    >>> [has_wild_tail(Pareto(shape=shape, scale=1)) for shape in (3.1, 3.5)]
+    [True, False]
+    """
+    if not has_heavy_tail(law):
+        return False
+    far, further = _quantiles(law, (1e-6, 1e-8))
+    return law.moment(3) == math.inf or (further / far) ** _WILD_POWER > 100
 
 
 def of_law(law: Law, draws: float, beyond_knots: tuple[float, ...]) -> Moments | None:
