@@ -8,7 +8,8 @@ import numpy as np
 
 from markovembed.errors import TooLargeError
 from markovembed.modeling.when import REACHED
-from markovembed.simulation.rare.importance import Importance, Trail
+from markovembed.simulation.rare.importance import Importance
+from markovembed.simulation.rare.learning import Trail, fitted
 from markovembed.simulation.rare.mover import Crowd, Mover, varied
 from markovembed.simulation.rare.rarity import Lead
 from markovembed.simulation.rare.search import Found, search
@@ -21,7 +22,7 @@ from markovembed.support.seeds import derive_seed
 _LOOK, _SEARCH, _LONGEST_SEARCH, _ROUND, _MOST = 0.01, 0.04, 0.4, 0.03, 0.9
 SIZING = 2e8
 _STRETCHES, _LONGEST_STRETCH = 8192, 32
-_ROUNDS, _STATES_PER_ROUND = 3, 100_000
+_ROUNDS, _STATES_PER_ROUND = 3, 70_000
 _FIRST_WAVE = 100
 _CAUTION = Caution(evenness=0.4, along_lead=0.25)
 
@@ -115,15 +116,15 @@ def _learn(
     every = np.arange(crowd.features.shape[1])
     state, clocks = np.split(every, [len(every) - mover.clocks])
     free = clocks if mover.is_guided else np.append(clocks, state)
-    guess, size, stage = 0.0, float(_FIRST_WAVE), float(route.stage)
+    guess, size, stage, trail = 0.0, float(_FIRST_WAVE), float(route.stage), Trail()
     for number in range(_ROUNDS):
-        route, trail, waves = _staged(route, stage, crowd, times), Trail(), []
+        route, before, waves = _staged(route, stage, crowd, times), trail.size, []
         first, used, copies = starting_from(route, crowd), 0.0, 0.0
         while used < 0.7:
             size = min(max(size, _FIRST_WAVE), mover.most_copies // 4 + _FIRST_WAVE)
             waves.append((size, run_wave(mover, route, first, size, _CAUTION, rng, meter, trail)))
             work, copies = sum(wave.work + size for size, wave in waves), copies + size
-            used = max(work / share, trail.size / _STATES_PER_ROUND)
+            used = max(work / share, (trail.size - before) / _STATES_PER_ROUND)
             size = copies * (1 - used) / used
         worth = sum(size * wave.by_ancestor.sum() for size, wave in waves) / copies
         guess, size = max(guess, worth), copies / used
@@ -131,7 +132,7 @@ def _learn(
         if worth > 0:
             expected = np.einsum("n,n", first.weights, np.exp(route.importance(first.features)[0]))
             in_index = None if mover.is_guided or number == _ROUNDS - 1 else state
-            fitted = route.importance.times(worth / expected).fitted(trail, free, in_index)
-            route = replace(route, importance=fitted)
+            scaled = route.importance.times(worth / expected)
+            route = replace(route, importance=fitted(scaled, trail, free, in_index))
     stages = max(wave.stages for _, wave in waves)
     return replace(_staged(route, stage, crowd, times), cost=work / copies, stages=stages), guess

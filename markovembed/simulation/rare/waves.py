@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from markovembed.simulation.rare.importance import Importance, Trail
+from markovembed.simulation.rare.importance import Importance
+from markovembed.simulation.rare.learning import Trail
 from markovembed.simulation.rare.mover import Crowd, Mover
 from markovembed.simulation.rare.rarity import Lead
 
