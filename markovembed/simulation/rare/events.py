@@ -10,7 +10,9 @@ from markovembed.modeling.point import Point
 from markovembed.modeling.readings import Stop
 from markovembed.networks.features import Feature
 from markovembed.networks.network import Network
+from markovembed.networks.schedules import Schedule
 from markovembed.simulation.events import layout as at
+from markovembed.simulation.events.cycles import cycle_of
 from markovembed.simulation.events.gauges import is_count
 from markovembed.simulation.events.path import EventPath
 from markovembed.simulation.events.run import Run
@@ -41,7 +43,8 @@ def events_per_time(network: Network) -> float:
 class _ByEvents(Mover):
     """A step is the mean time between events, and the unit of times among sums and features.
 
-    The features are the hints, the total of jobs, each class's jobs, and the ages that matter.
+    The features are the hints, the total of jobs, each class's jobs, the ages that matter, and
+    the phase of any timetables.
     """
 
     unit, totals = "events", 1
@@ -60,6 +63,7 @@ class _ByEvents(Mover):
         laws = dict.fromkeys(each.of for each in self.plain.gauges.asked.values())
         self._counted = [law for law in laws if is_count(law)]
         self._timed = [law for law in laws if not is_count(law)]
+        self._cycle = cycle_of(network) / self._tick
         self._ages, self._units = _telling_ages(network, 1 / self._span)
         self.most_copies = int(
             np.clip(4 * MOST_NUMBERS / (20 * usual_present(network)), 256, 2**14)
@@ -108,9 +112,12 @@ class _ByEvents(Mover):
             hints = [self._guide.of_counts(np.reshape(values, (len(values), len(rest))).T)]
         self.hints = len(hints)
         others = delays[np.arange(len(delays)) % each > 0]
-        own = (rest[:, self._ages] * self._units).T
+        own = [*(rest[:, self._ages] * self._units).T]
+        if self._cycle:
+            angle = 2 * math.pi * found.features[:, 0] / self._cycle
+            own += [np.cos(angle), np.sin(angle)]
         return np.vstack(
-            [*hints, jobs.sum(axis=0), jobs[self.network.station_of >= 0], own, others]
+            [*hints, jobs.sum(axis=0), jobs[self.network.station_of >= 0], *own, others]
         ).T
 
     def _hints(self, counts: np.ndarray) -> Any:
@@ -122,7 +129,7 @@ def _telling_ages(network: Network, per_tick: float) -> tuple[np.ndarray, np.nda
     classes, stations = len(network.classes), len(network.stations)
 
     def remembers(law: Any) -> bool:
-        return law is not None and not at.is_poisson(law)
+        return not (law is None or at.is_poisson(law) or isinstance(law, Schedule))
 
     kinds = list(network.classes.values())
     chosen = [

@@ -11,7 +11,7 @@ import numpy as np
 
 from markovembed.simulation.rare.rarity import Rarity
 
-_DEEPEST = 400
+_DEEPEST, _BELOW_USUAL = 400, 2
 _EXTREME = 0.02  # of a plain run's states, at either end of the features
 
 
@@ -28,6 +28,7 @@ class Importance:
     knots: np.ndarray
     curve: np.ndarray
     top: float = np.inf
+    floor: float = -np.inf
     bounds: Any = (-np.inf, np.inf)
     used: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
     lowest: Any = 0.0
@@ -53,7 +54,7 @@ class Importance:
         if is_usual.any():
             own = features[is_usual]
             is_usual[is_usual] = ((self.bounds[0] <= own) & (own <= self.bounds[1])).all(axis=1)
-        return log_h.clip(self.top - _DEEPEST, self.top), is_usual
+        return log_h.clip(max(self.floor, self.top - _DEEPEST), self.top), is_usual
 
     def index_of(self, features: np.ndarray) -> np.ndarray:
         """Return the index of each state."""
@@ -69,11 +70,17 @@ class Importance:
             features[((bounds[0] <= features) & (features <= bounds[1])).all(axis=1)]
         )
         middle = np.quantile(index, 0.5, method="lower") + 1e-9 * np.abs(index).max()
-        return replace(self, usual=float(middle), bounds=bounds)
+        found = replace(self, usual=float(middle), bounds=bounds, floor=-np.inf)
+        log_h, is_usual = found(features)
+        # From deep among the usual states no copy gets out in one stage, which a fit exaggerates.
+        return replace(found, floor=float(np.log(np.exp(log_h[is_usual]).mean())) - _BELOW_USUAL)
 
     def times(self, factor: float) -> "Importance":
         """Return this importance, multiplied."""
-        return replace(self, curve=self.curve + np.log(factor), top=self.top + np.log(factor))
+        shift = np.log(factor)
+        return replace(
+            self, curve=self.curve + shift, top=self.top + shift, floor=self.floor + shift
+        )
 
     def terms(self, features: np.ndarray) -> np.ndarray:
         """Return what the slopes multiply: each used feature and its logarithm, standardised."""

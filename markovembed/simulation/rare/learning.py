@@ -15,9 +15,9 @@ from markovembed.simulation.rare.importance import Importance, hats
 from markovembed.simulation.rare.mover import Moved
 
 _KNOTS, _MOST_SLOPES, _MOST_SLOPE_KNOTS = 20, 120, 4
-_MOST_ROWS, _ROWS_FOR_CURVATURE = 500_000, 30_000
-_MEMORY, _ITERATIONS = 0.9, 20  # the first is the λ of the temporal differences
-_RIDGE, _LARGEST_RATIO = 10, 100
+_MOST_ROWS, _ROWS_FOR_CURVATURE = 800_000, 30_000
+_MEMORY, _ITERATIONS, _NEWTON_EVERY = 0.9, 16, 3  # the first is the λ of the temporal differences
+_RIDGE, _LARGEST_RATIO, _LARGEST_CHANGE = 10, 100, 3
 _UNFOLLOWED = 0.01  # the weight with which a state that no copy left keeps its old importance
 
 
@@ -136,14 +136,26 @@ class _Fit:
         returns = splu(system, permc_spec="NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1)
         first = coefficients = self._nearest(old)
         log_h = self._values(coefficients)
-        for _ in range(_ITERATIONS):
+        own, knots = self._fine.multiply(self._followed[:, None]).T.tocsr(), len(self._form.knots)
+        for iteration in range(_ITERATIONS):
             h = np.exp(log_h.clip(-600, 600))
-            ratios = returns.solve(worth + moves @ (h * (1 - _MEMORY * self._followed))) / h
-            residuals = np.where(self._followed, ratios.clip(max=_LARGEST_RATIO) - 1, old - log_h)
-            step = self._step(residuals, coefficients - first)
+            assumed = h * (1 - _MEMORY * self._followed)
+            ratios = (returns.solve(worth + moves @ assumed) / h).clip(max=_LARGEST_RATIO)
+            residuals = np.where(self._followed, ratios - 1, 0)
+            if iteration % _NEWTON_EVERY:
+                step = self._step(residuals + (old - log_h) * ~self._followed, coefficients - first)
+            else:
+                # Plain steps carry news of the event back by only a few stages each.
+                later = returns.solve((moves @ self._fine.multiply(assumed[:, None])).toarray())
+                later *= ((ratios < _LARGEST_RATIO) / h)[:, None]
+                slope = (own @ self._fine.multiply(np.maximum(ratios, 1e-3)[:, None])).toarray()
+                curve = np.linalg.solve(slope - own @ later + np.eye(knots), own @ residuals)
+                step = np.pad(curve, (0, len(coefficients) - knots))
             change = self._values(step)
-            damping = 1 / max(1, np.abs(change[self._followed]).max() / 2)
+            damping = 1 / max(1, np.abs(change[self._followed]).max() / _LARGEST_CHANGE)
             coefficients, log_h = coefficients + damping * step, log_h + damping * change
+            if not iteration % _NEWTON_EVERY:
+                first, old = first + damping * step, old + damping * change
         return log_h
 
     def importance(self, log_h: np.ndarray) -> Importance:

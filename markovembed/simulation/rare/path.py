@@ -94,6 +94,9 @@ class RarePath(Path):
             )
         return Batches(np.array(rows), np.asarray(lengths))
 
+    def finish(self) -> None:
+        self._state = None
+
     def _generator(self) -> np.random.Generator:
         self._calls += 1
         return np.random.default_rng(derive_seed(self.seed, "waves", self._calls))
@@ -174,7 +177,9 @@ class RarePath(Path):
             FEW_WAVES, is_rare & (is_patchy | (found.jackknife.stderr > _LARGEST_ERROR * values))
         )
         found.doubts = own | found.doubts
-        found.reaches[1] += LEAST_ROUTE * np.nan_to_num(values) * (is_rare & (values < 0.5))
+        # A route that carries less than LEAST_ROUTE gets no waves of its own.
+        unsought = LEAST_ROUTE * np.nan_to_num(values) * (is_rare & (values < 0.5))
+        found.reaches[1] = np.maximum(found.reaches[1], unsought)
         found.reaches[0] = np.where(
             is_rare & (found.jackknife.values > 0),
             np.minimum(found.reaches[0], values),

@@ -14,16 +14,24 @@ from markovembed.simulation.rare.mover import Crowd, Mover, varied
 from markovembed.simulation.rare.rarity import Lead
 from markovembed.simulation.rare.search import Found, search
 from markovembed.simulation.rare.targets import Targets, targets_of
-from markovembed.simulation.rare.waves import Caution, Route, restaged, run_wave, starting_from
+from markovembed.simulation.rare.waves import (
+    Caution,
+    Route,
+    Wave,
+    restaged,
+    run_wave,
+    starting_from,
+)
 from markovembed.support.notices import option
 from markovembed.support.seeds import derive_seed
 
-# Shares of the budget. Past SIZING steps, only a search that has found nothing grows with it.
+# Shares of the budget. The pilot stops growing with it at SIZING steps.
 _LOOK, _SEARCH, _LONGEST_SEARCH, _ROUND, _MOST = 0.01, 0.04, 0.4, 0.03, 0.9
-SIZING = 2e8
+SIZING = 1e9
 _STRETCHES, _LONGEST_STRETCH = 8192, 32
 _ROUNDS, _STATES_PER_ROUND = 3, 70_000
-_FIRST_WAVE = 100
+_FIRST_WAVE, _DIVERSE_COPIES, _DIVERSE_ANCESTORS = 100, 450, 4
+_DEAREST_ROUND = 2.5  # times its share, to afford a diverse wave
 _CAUTION = Caution(evenness=0.4, along_lead=0.25)
 
 
@@ -73,7 +81,7 @@ def run_pilot(
         targets, times = targets_of(mover, moved.sums, lengths.sum(), names), lengths.cumsum()
     if not targets.names:
         return Pilot(targets, work=meter.work)
-    usual, longest = _SEARCH * sizing, _LONGEST_SEARCH * min(budget, 5 * SIZING)
+    usual, longest = _SEARCH * sizing, _LONGEST_SEARCH * sizing
     found = search(mover, crowd, targets, (usual, longest), rng, meter)
     if mover.adapt(found.crowd):
         found = search(mover, crowd, targets, (usual, longest / 2), rng, meter)
@@ -118,21 +126,35 @@ def _learn(
     free = clocks if mover.is_guided else np.append(clocks, state)
     guess, size, stage, trail = 0.0, float(_FIRST_WAVE), float(route.stage), Trail()
     for number in range(_ROUNDS):
+        trail = Trail() if trail.size > 3 * _STATES_PER_ROUND else trail
         route, before, waves = _staged(route, stage, crowd, times), trail.size, []
-        first, used, copies = starting_from(route, crowd), 0.0, 0.0
-        while used < 0.7:
-            size = min(max(size, _FIRST_WAVE), mover.most_copies // 4 + _FIRST_WAVE)
-            waves.append((size, run_wave(mover, route, first, size, _CAUTION, rng, meter, trail)))
+        first, copies, is_diverse = starting_from(route, crowd), 0.0, False
+        while True:
+            size = min(max(size, _FIRST_WAVE), mover.most_copies // 4 + _DIVERSE_COPIES)
+            wave = run_wave(mover, route, first, size, _CAUTION, rng, meter, trail)
+            waves.append((size, wave))
             work, copies = sum(wave.work + size for size, wave in waves), copies + size
             used = max(work / share, (trail.size - before) / _STATES_PER_ROUND)
-            size = copies * (1 - used) / used
+            is_diverse |= _is_diverse(size, wave)
+            can_pay = work * (1 + _DIVERSE_COPIES / copies) < _DEAREST_ROUND * share
+            if used >= 0.7 and (is_diverse or not can_pay):
+                break
+            size = max(copies * (1 - used) / used, _DIVERSE_COPIES * (can_pay and not is_diverse))
         worth = sum(size * wave.by_ancestor.sum() for size, wave in waves) / copies
-        guess, size = max(guess, worth), copies / used
-        stage = restaged(mover, route.stage, waves[-1][1].turnover, 1.5)
+        guess, stage = max(guess, worth), restaged(mover, route.stage, wave.turnover, 1)
+        size = max(copies / used, min(_DIVERSE_COPIES, _DEAREST_ROUND * share * copies / work))
         if worth > 0:
             expected = np.einsum("n,n", first.weights, np.exp(route.importance(first.features)[0]))
-            in_index = None if mover.is_guided or number == _ROUNDS - 1 else state
-            scaled = route.importance.times(worth / expected)
-            route = replace(route, importance=fitted(scaled, trail, free, in_index))
+            importance = route.importance.times(worth / expected)
+            if is_diverse:
+                in_index = None if mover.is_guided or number == _ROUNDS - 1 else state
+                importance = fitted(importance, trail, free, in_index)
+            route = replace(route, importance=importance)
     stages = max(wave.stages for _, wave in waves)
     return replace(_staged(route, stage, crowd, times), cost=work / copies, stages=stages), guess
+
+
+def _is_diverse(size: float, wave: Wave) -> bool:
+    """Tell whether a wave shows more than one lineage, to which a fit would cling."""
+    worth = wave.by_ancestor / (wave.by_ancestor.sum() or 1)
+    return size >= _DIVERSE_COPIES or 0 < np.square(worth).sum() <= 1 / _DIVERSE_ANCESTORS

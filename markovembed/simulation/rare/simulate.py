@@ -23,7 +23,8 @@ from markovembed.simulation.length import Length
 from markovembed.simulation.rare.blind_spots import blind_spots
 from markovembed.simulation.rare.mover import Mover
 from markovembed.simulation.rare.path import UNMET, RarePath
-from markovembed.simulation.rare.pilot import SIZING, run_pilot
+from markovembed.simulation.rare.pilot import run_pilot
+from markovembed.simulation.rare.search import LEAST_ROUTE
 from markovembed.simulation.rare.steps import StepMover, StepsUntil
 from markovembed.simulation.runs import Outcome, Runs, carry_out
 from markovembed.simulation.splitting import Splitting
@@ -34,6 +35,7 @@ from markovembed.support.progress import task
 USUAL_PRECISION, MOST_TIMES = "10%", 200
 _OPEN_BUDGET = 1e10  # for a precision alone
 _WARMUP, _SPENT = 0.015, 0.98  # shares of a budget; waves may cost a little more than planned
+_LONGEST_WARMUP = 3e6
 _FEWEST_COPIES, _FIRST_COPIES = 25, 150  # in a wave
 
 
@@ -101,6 +103,13 @@ def planned_path(
     """Run the pilot. The length of `runs` is a budget for it, the warm-up and the waves."""
     point, names = _question(model, parameters, measures)
     mover, pace = _mover(point, names, network, importance, runs.length.unit)
+    if mover.has_horizon and warmup is not None:
+        raise ParameterError(f"{option('warmup')} does not apply to runs from the start.")
+    if runs.precision and runs.precision.relative and runs.precision.amount <= LEAST_ROUTE:
+        raise ParameterError(
+            f"The rare estimator needs a {option('precision')} above {LEAST_ROUTE:.1%}, since it "
+            "does not look for ways to the event that add less than that."
+        )
     exact = () if mover.has_horizon else always_zero(point.model.network, point.values)
     count, unit = runs.replications, runs.length.unit
     most = runs.budget if runs.precision else runs.length.measured
@@ -115,7 +124,11 @@ def planned_path(
             f"{option('importance')} that rises towards it."
         )
     if warmup is None:
-        warmup = 0 if mover.has_horizon else _WARMUP * min(budget, SIZING) / count / pace
+        warmup = (
+            0
+            if mover.has_horizon
+            else _WARMUP * min(budget, _LONGEST_WARMUP / _WARMUP) / count / pace
+        )
     pieces = math.ceil(BATCHES / count)
     rows = pieces * (2 if runs.precision else 1)
     left = (_SPENT * budget - pilot.work) / count / pace - warmup
@@ -175,6 +188,7 @@ def _mover(
             )
         if _until(point):
             return StepsUntil(point, importance), 1
+        point.model.require_means("The rare estimator")
         point.require_stable()
         return StepMover(point, importance), 1
     from markovembed.networks.theory.stability import require_stable
