@@ -60,6 +60,7 @@ nav:
       - how-to/buffers.md
       - how-to/fit.md
       - how-to/variance-reduction.md
+      - how-to/rare-events.md
       - how-to/event-simulation.md
       - how-to/gradients.md
       - how-to/optimize.md
@@ -78,6 +79,7 @@ nav:
       - mathematics/formulas.md
       - mathematics/intervals.md
       - mathematics/control-variates.md
+      - mathematics/rare-events.md
       - mathematics/event-controls.md
       - mathematics/gradient-estimators.md
       - mathematics/optimizers.md

@@ -1,10 +1,10 @@
 """Rare events by splitting, against exact values.
 
-    python -m validation.rare_events                      # about 4 minutes on two cores
+    python -m validation.rare_events                      # about 5 minutes on two cores
     python -m validation.rare_events --steps 1e7 --seeds 100 --only failure
 
-Each case is run once at 10⁸ steps for its half-width, and for coverage with `--seeds` seeds at
-`--steps` steps.
+Each case is run once to a half-width of 10% within 10⁸ steps, and for coverage with `--seeds` seeds
+at `--steps` steps.
 """
 
 import argparse
@@ -128,12 +128,12 @@ def case_named(name: str) -> Case:
     return CASES[name]()
 
 
-def attempt(name: str, steps: int, seed: int) -> dict[str, Any] | None:
+def attempt(name: str, steps: int, seed: int, **more: Any) -> dict[str, Any] | None:
     """Return one run's figures, or None if its steps were refused as too few."""
     (model, options, exact), started = case_named(name), time.process_time()
     with warnings.catch_warnings(action="ignore"):
         try:
-            run = me.simulate(model, estimator="rare", steps=steps, seed=seed, **options)
+            run = me.simulate(model, estimator="rare", steps=steps, seed=seed, **options, **more)
         except me.TooLargeError:
             return None
     found = run[options["measures"][0]]
@@ -150,14 +150,14 @@ def attempt(name: str, steps: int, seed: int) -> dict[str, Any] | None:
 
 def widths(names: list[str], pool: Any) -> Table:
     """One run of each case within the full budget."""
-    runs = pool.map(partial(attempt, steps=10**8, seed=0), names)
+    runs = pool.map(partial(attempt, steps=10**8, seed=0, precision="10%"), names)
     records = [{"case": name, **(run or {})} for name, run in zip(names, runs)]
     notes = [
         "The ratio is the estimate over the exact value, and the half-width of the 95% interval is "
         "a share of the exact value. Steps count every copy and the pilot. Seconds include any "
-        "compiling."
+        "compiling. An empty row was refused."
     ]
-    return Table.from_records(records, title="One run of 10⁸ steps", notes=notes, digits=3)
+    return Table.from_records(records, title="To 10% within 10⁸ steps", notes=notes, digits=3)
 
 
 def coverage(names: list[str], steps: int, seeds: int, pool: Any) -> Table:
@@ -177,18 +177,18 @@ def coverage(names: list[str], steps: int, seeds: int, pool: Any) -> Table:
 
 
 def main() -> None:
-    """Run the cases, and save the tables if all were run."""
+    """Run the cases, and save the tables."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=float, default=1e7, help="of each run for coverage")
     parser.add_argument("--seeds", type=int, default=4, help="runs of each case for coverage")
-    parser.add_argument("--only", default="", help="the cases with this in their names")
-    parser.add_argument("--no-widths", action="store_true", help="skip the runs of 10⁸ steps")
+    parser.add_argument("--only", nargs="+", default=[""], help="cases with these in their names")
+    parser.add_argument("--no-widths", action="store_true", help="skip the runs to a precision")
     given = parser.parse_args()
-    names = [name for name in CASES if given.only in name]
+    names = [name for name in CASES if any(word in name for word in given.only)]
     with ProcessPoolExecutor() as pool:
         tables = [] if given.no_widths else [widths(names, pool)]
         tables += [coverage(names, int(given.steps), given.seeds, pool)] if given.seeds else []
-    report(*tables, save=not given.only)
+    report(*tables)
 
 
 if __name__ == "__main__":
