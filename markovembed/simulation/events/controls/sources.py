@@ -153,7 +153,7 @@ def _class_sources(geography: Geography, tick: float, tallies: np.ndarray) -> li
         if kind.arrival and kind.batch:
             chances = np.divide(kind.batch, sum(kind.batch))
             sizes = np.arange(1, len(chances) + 1)
-            mean, known = sizes @ chances, moments.of_values(sizes, chances)
+            mean, known = float(sizes @ chances), moments.of_values(sizes, chances)
             found.append(Source(s.BATCH, k, k, batches, 1 / mean, mean * joins, moments=known))
     return found
 
