@@ -15,9 +15,10 @@ from markovembed.exact.sides import GRADIENT_KEYS, SIDE_NAMES, sides_of
 from markovembed.exact.solve import differentiated
 from markovembed.modeling.interpreter import Interpreter
 from markovembed.modeling.model import ModelLike, as_model, with_measures
-from markovembed.modeling.parameters import UNLIMITED, show_value
+from markovembed.modeling.parameters import UNLIMITED
 from markovembed.modeling.point import Point
 from markovembed.support.checks import chosen_names, warn_all
+from markovembed.support.numerals import show_value
 from markovembed.support.progress import task
 from markovembed.support.tables import ByMeasure, Table, Tabular
 

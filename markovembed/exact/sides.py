@@ -15,10 +15,11 @@ from markovembed.exact.cells import setting_of
 from markovembed.exact.horizon import over_horizon
 from markovembed.exact.space import StateSpace, explore
 from markovembed.exact.truncation import Budget, settle
-from markovembed.modeling.parameters import UNLIMITED, Integer, show_value
+from markovembed.modeling.parameters import UNLIMITED, Integer
 from markovembed.modeling.point import Point
 from markovembed.modeling.workspace import Derivatives
 from markovembed.support.notices import Kind, Notice
+from markovembed.support.numerals import show_value
 
 LEFT, RIGHT = -1, 1
 SIDE_NAMES = {LEFT: "left", RIGHT: "right"}

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from markovembed.gui.calls import Subject
-from markovembed.modeling.parameters import Integer, Real, show_value
+from markovembed.modeling.parameters import Integer, Real
+from markovembed.support.numerals import show_value
 
 _MOST_POINTS = 41
 _WIDEST = 5  # integers on a first curve, so that its bends between them show

@@ -19,12 +19,13 @@ from scipy import sparse
 
 from markovembed.errors import ModelError, TooLargeError
 from markovembed.modeling.model import Model
-from markovembed.modeling.parameters import Integer, Parameter, Real, show_value
+from markovembed.modeling.parameters import Integer, Parameter, Real
 from markovembed.modeling.point import Point, Values
 from markovembed.support.checks import unknown_name, whole_number
 from markovembed.support.dual import Dual, value_of
 from markovembed.support.functions import accepting_duals
 from markovembed.support.names import match_columns
+from markovembed.support.numerals import show_value
 
 _MOST_DESIGNS = 4096
 _ROW_TOLERANCE = 1e-9

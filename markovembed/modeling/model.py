@@ -22,7 +22,7 @@ from markovembed.modeling.asked import (
 from markovembed.modeling.counts import Step
 from markovembed.modeling.definition import Definition
 from markovembed.modeling.layout import Layout
-from markovembed.modeling.parameters import Parameter, show_value
+from markovembed.modeling.parameters import Parameter
 from markovembed.modeling.point import Point
 from markovembed.modeling.sums import WeightedSum, read_sum
 from markovembed.modeling.when import REACHED, TIME_UNTIL, When
@@ -30,6 +30,7 @@ from markovembed.support.checks import chosen_names, require_known, unknown_name
 from markovembed.support.fingerprint import Fingerprint, fingerprint, stated_fields
 from markovembed.support.functions import mentions
 from markovembed.support.notices import listed, option
+from markovembed.support.numerals import show_value
 from markovembed.support.tables import Table, Tabular
 
 

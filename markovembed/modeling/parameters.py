@@ -10,7 +10,7 @@ from markovembed.embedding.coefficients import Coefficients, IntegerLaw
 from markovembed.embedding.domain import LARGEST_INTEGER, Domain
 from markovembed.errors import ParameterError
 from markovembed.support.checks import unknown_name, whole_number
-from markovembed.support.numerals import is_unlimited, read_number, show_value  # noqa: F401
+from markovembed.support.numerals import is_unlimited, read_number
 
 UNLIMITED_IN_STEP = 2**40  # what a step sees: above any state, far from overflow
 _USUAL_POINTS = 10

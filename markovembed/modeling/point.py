@@ -15,11 +15,12 @@ from markovembed.errors import MarkovEmbedError, ModelError, ParameterError, Uns
 from markovembed.modeling.definition import Definition
 from markovembed.modeling.draws import UNBOUNDED
 from markovembed.modeling.layout import Layout
-from markovembed.modeling.parameters import Choice, show_value
+from markovembed.modeling.parameters import Choice
 from markovembed.support.checks import require_known, unknown_name
 from markovembed.support.dual import Dual, NotDifferentiable, refuse_if_lost, value_of
 from markovembed.support.functions import accepting_duals, failing_line
 from markovembed.support.notices import option
+from markovembed.support.numerals import show_value
 
 _MOST_CORNERS = 4096
 

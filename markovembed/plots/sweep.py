@@ -9,10 +9,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from markovembed.errors import ParameterError
-from markovembed.modeling.parameters import Integer, show_value
+from markovembed.modeling.parameters import Integer
 from markovembed.plots.style import COLORS, new_figure, plain
 from markovembed.studies.sweep_result import Sweep
 from markovembed.support.checks import require_known
+from markovembed.support.numerals import show_value
 
 KINDS = ("curve", "contour", "surface")
 _MOST_MEASURES = 6

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from markovembed.modeling.model import Model
-from markovembed.modeling.parameters import show_value
 from markovembed.modeling.when import When
 from markovembed.support.checks import require_known
+from markovembed.support.numerals import show_value
 from markovembed.support.tables import Table, Tabular, measure_key
 
 

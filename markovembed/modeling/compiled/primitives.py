@@ -68,39 +68,32 @@ def primitives(shape: Shape, step: Any, truncate: Any) -> dict[str, Any]:
             first = table + 2 * i
             integers[i] = _drawn(laws, first, 2 * count, _lane(key, i)) if laws[0] else laws[first]
 
+    compile_ = internal(forceinline=True, allocates=bool(shape.assigned))
+
+    @compile_
+    def take_step(state: Any, reals: Any, integers: Any, draw: Any, out: Any) -> None:
+        for k in range(reward_size):
+            out[k] = 0.0
+        s = as_state(state, state, None)
+        step(s, as_parameters(integers, reals, None), draw, as_rewards(None, out, None))
+        keep_arrays(s)
+        _require_finite(out)
+
     def sample_step(state: Any, reals: Any, integers: Any, key: int, out: Any) -> None:
         words = new_words()
         words[KEY] = key
-        for k in range(reward_size):
-            out[k] = 0.0
-        x, draw = as_parameters(integers, reals, None), as_draw(words, reals, None)
-        s = as_state(state, state, None)
-        step(s, x, draw, as_rewards(None, out, None))
-        keep_arrays(s)
-        _require_finite(out)
+        take_step(state, reals, integers, as_draw(words, reals, None), out)
 
     def noted_step(
         state: Any, reals: Any, integers: Any, key: int, out: Any, words: Any, notes: Any
     ) -> None:
         words[KEY], words[USED], words[RACED], words[READY], words[PLACE] = key, 0, 0, 0, 0
-        for k in range(reward_size):
-            out[k] = 0.0
-        x, draw = as_parameters(integers, reals, None), as_noting_draw(words, reals, notes)
-        s = as_state(state, state, None)
-        step(s, x, draw, as_rewards(None, out, None))
-        keep_arrays(s)
-        _require_finite(out)
+        take_step(state, reals, integers, as_noting_draw(words, reals, notes), out)
 
     def hold_step(state: Any, reals: Any, integers: Any, key: int, out: Any) -> float:
         words, total = new_words(), new_total()
         words[KEY], words[READY], total[0] = key, -1, NO_RACE
-        for k in range(reward_size):
-            out[k] = 0.0
-        x, draw = as_parameters(integers, reals, None), as_draw(words, reals, total)
-        s = as_state(state, state, None)
-        step(s, x, draw, as_rewards(None, out, None))
-        keep_arrays(s)
-        _require_finite(out)
+        take_step(state, reals, integers, as_draw(words, reals, total), out)
         return total[0]
 
     def sample_steps(
@@ -163,7 +156,6 @@ def primitives(shape: Shape, step: Any, truncate: Any) -> dict[str, Any]:
         truncate(s, as_state(limits, limits, None))
         keep_arrays(s)
 
-    compile_ = internal(forceinline=True, allocates=bool(shape.assigned))
     functions = (
         draw_integers,
         sample_step,

@@ -100,10 +100,6 @@ class NetworkModel(Model):
         )
 
     @property
-    def rewards_may_grow_past_cut(self) -> bool:
-        return False  # they turn only at servers and capacities, which lie within the first limits
-
-    @property
     def is_design(self) -> bool:
         return True
 

@@ -13,7 +13,7 @@ import numpy as np
 from markovembed.errors import MarkovEmbedError, ModelError, ParameterError, UnstableError
 from markovembed.modeling.asked import CALL, without_spaces
 from markovembed.modeling.model import Model, ModelLike, as_model
-from markovembed.modeling.parameters import Choice, read_number
+from markovembed.modeling.parameters import Choice
 from markovembed.modeling.point import Point, Values
 from markovembed.modeling.region import Axis
 from markovembed.modeling.when import When
@@ -24,6 +24,7 @@ from markovembed.support.dual import Dual, partials_of
 from markovembed.support.formulas import Formula
 from markovembed.support.functions import accepting_duals, failing_line
 from markovembed.support.notices import option
+from markovembed.support.numerals import read_number
 
 Function = Callable[[Any, Any], Any]
 Measures = Mapping[str, float]
