@@ -139,7 +139,7 @@ class Cell:
 
         is_used &= reached.repeat(np.diff(block.move_offsets))
         rank = reached.cumsum(dtype=np.int32) - 1
-        indptr = np.append(0, np.diff(ends)[reached].cumsum()).astype(np.int32)
+        indptr: Any = np.append(0, np.diff(ends)[reached].cumsum()).astype(np.int32)
         indices, offsets = rank[block.landing[is_used]], np.append(0, counts[reached].cumsum())
         move, *others = (array[reached.repeat(counts)] for array in block.by_path)
         move = (is_used.cumsum() - 1)[move].astype(move.dtype)
@@ -258,9 +258,8 @@ class Recording:
 
 def bytes_of(block: Branches) -> int:
     """Return the size of a block's arrays."""
-    return sum(
-        each.nbytes for each in (block.offsets, block.move_offsets, block.landing, *block.by_path)
-    )
+    arrays: tuple[Any, ...] = (block.offsets, block.move_offsets, block.landing, *block.by_path)
+    return sum(each.nbytes for each in arrays)
 
 
 def _rows(array: NDArray[Any]) -> NDArray[Any]:
@@ -290,7 +289,7 @@ def _compact(block: Branches) -> Branches:
 def _narrowed(array: NDArray[Any], *kinds: type) -> NDArray[Any]:
     for kind in kinds:
         with np.errstate(all="ignore"):
-            narrow = array.astype(kind)
+            narrow: NDArray[Any] = array.astype(kind)
         if np.array_equal(narrow.astype(array.dtype).view(np.int64), array.view(np.int64)):
             return narrow
     return array.copy()

@@ -226,7 +226,7 @@ class Walk:
             yield self.table.number(target), chance, codes(interpreter.read), rewards, cut
 
     def _branches(self, sources: list[list[tuple]]) -> Branches:
-        offsets, move_offsets, landing, move = [0], [0], [], []
+        offsets, move_offsets, landing, move = [0], [0], list[int](), list[int]()
         for rows in sources:
             moves: dict[int, int] = {}
             move += [len(landing) + moves.setdefault(row[0], len(moves)) for row in rows]

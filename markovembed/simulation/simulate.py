@@ -261,7 +261,7 @@ def _versus(designs: list[Design], measures: Any, when: tuple, common: dict, giv
 
     if "precision" not in given or estimator == "rare" or any(x is not None for x in when):
         return compare(running(), common["confidence"])[0]
-    lengths = {name: given.get(name) for name in (*_LENGTHS, "precision")}
+    lengths: dict[str, Any] = {name: given.get(name) for name in (*_LENGTHS, "precision")}
     if by_events:
         from markovembed.simulation.events.source import network_of, runs_of
 

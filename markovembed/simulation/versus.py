@@ -42,10 +42,10 @@ def designs_of(model: Any, parameters: Mapping[str, Any] | None, versus: Any) ->
             f"{{'C': 4}}, or another model, or a list of those, not {versus!r}."
         )
     base = as_model(model).at(given)
-    designs, changed, seen = [], dict[str, Any](), {}
+    designs, changed, seen = [], dict[str, Any](), dict[str, str]()
     for other in others:
         if isinstance(other, Mapping):
-            values = base.model.at({**given, **other}).values
+            values = as_model(model).at({**given, **other}).values
             changed |= {name: base.values[name] for name in other}
             label = " ".join(assignments({name: values[name] for name in other}))
             if same := "the base" if values == base.values else seen.get(str(values)):

@@ -39,7 +39,7 @@ from markovembed.support.seeds import derive_seed
 
 _STEPS_PER_JOB = 2_500_000  # what an interruption can lose
 _USUAL_STEPS = 100_000
-_SAVED_EARLIER = "The combined runs are those that an earlier version saved, which had no pilot."
+_SAVED_EARLIER = "The {} runs are those that an earlier version saved, with its own controls."
 
 
 def study_estimators(
@@ -213,11 +213,12 @@ class _Estimators(Experiment[EstimatorStudy]):
         return [f"{self._labels[place]} {name} {block}" for block in self._blocks]
 
     def _own_keys(self, place: int, name: str) -> list[str]:
-        """Release 0.1.0 had no pilot, and its combined runs must not be mixed with these."""
-        has_pilot = name in (schemes := self._schemes(place)) and schemes[name].choice
-        return self._keys(place, f"{name} by pilot" if has_pilot else name)
+        """Release 0.1.0 had no pilot and no fluid by slopes. Its runs must not mix with those."""
+        scheme = self._schemes(place).get(name)
+        is_revised = scheme is not None and (scheme.choice or not scheme.is_by_drifts)
+        return self._keys(place, f"{name} revised" if is_revised else name)
 
-    def _without_pilot(self, done: StudyStore, place: int, name: str) -> list[Any]:
+    def _saved_earlier(self, done: StudyStore, place: int, name: str) -> list[Any]:
         """Return the runs that 0.1.0 saved in place of these, if it saved them all."""
         keys = self._keys(place, name)
         saved = [done.superseded(key) for key in keys if keys != self._own_keys(place, name)]
@@ -230,7 +231,7 @@ class _Estimators(Experiment[EstimatorStudy]):
     def stages(self, done: StudyStore) -> Iterator[Stage]:
         jobs = {}
         for place, (label, trials) in enumerate(zip(self._labels, self.trials)):
-            wanted = [name for name in trials if not self._without_pilot(done, place, name)]
+            wanted = [name for name in trials if not self._saved_earlier(done, place, name)]
             keys = {name: self._own_keys(place, name) for name in wanted}
             for (number, block), name in itertools.product(enumerate(self._blocks), wanted):
                 seeds = [derive_seed(done.seed, label, r) for r in block]
@@ -253,8 +254,8 @@ class _Estimators(Experiment[EstimatorStudy]):
         for place, point in enumerate(self.grid.points):
             samples = {}
             for name in self.trials[place]:
-                earlier = self._without_pilot(done, place, name)
-                notices += [_SAVED_EARLIER] * bool(earlier)
+                earlier = self._saved_earlier(done, place, name)
+                notices += [_SAVED_EARLIER.format(name)] * bool(earlier)
                 own = earlier or [done[key] for key in self._own_keys(place, name)]
                 samples[name] = np.concatenate(own).astype(float)
             exact = done.get(self._exact_key(place))
