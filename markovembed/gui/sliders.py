@@ -102,7 +102,7 @@ class CoefficientSliders(Section):
         self._whole.visible = always or not is_usual
 
     def _read(self) -> dict[str, Any]:
-        chosen = dict(zip(_SCALES, (each.value for each in self._sliders))) | {
+        chosen: dict[str, Any] = dict(zip(_SCALES, (each.value for each in self._sliders))) | {
             "stencil": self._stencil.value
         }
         Coefficients(**chosen)

@@ -122,10 +122,11 @@ def rearrange(figure: Figure, most_columns: int, letters: int) -> int:
     for title, room in titles:
         title.set_text(textwrap.fill(title.get_text(), room, max_lines=3, placeholder=" …"))
     for legend in figure.legends[:1]:
-        handles, labels = legend.legend_handles, [text.get_text() for text in legend.get_texts()]
+        marks: Any = legend.legend_handles
+        labels = [text.get_text() for text in legend.get_texts()]
         legend.remove()
         across = max(1, int(1.2 * letters) // (max(map(len, labels)) + 7))
-        figure.legend(handles, labels, loc="outside lower center", ncols=across, frameon=False)
+        figure.legend(marks, labels, loc="outside lower center", ncols=across, frameon=False)
     use_installed_fonts(figure)
     return rows
 
