@@ -87,13 +87,11 @@ def test_forgetting_the_ages_would_be_detected():
 
 
 @pytest.mark.slow
-def test_erlangs_loss_formula_holds_for_lognormal_service():
-    def loss(servers):
-        return stats.poisson.pmf(servers, 0.5) / stats.poisson.cdf(servers, 0.5)
-
-    network = queue(me.Lognormal(0.5, 0.3), servers=8, capacity=8)
-    run = me.simulate(network, measures="blocking", estimator="rare", customers=500_000, seed=1)
-    assert z_score(run["blocking"], loss(8)) < 4 < z_score(run["blocking"], loss(7))
+def test_the_loss_under_lognormal_service():
+    exact = 1.14e-7  # M/G/1/K's formula, as in validation/rare_events.py
+    network = queue(me.Lognormal(0.5, 0.5), capacity=40)
+    run = me.simulate(network, measures="blocking", estimator="rare", customers=750_000, seed=1)
+    assert z_score(run["blocking"], exact) < 4 < z_score(run["blocking"], exact / 10)
     assert run.splitting.unit == "events"
 
 

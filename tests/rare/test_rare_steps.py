@@ -124,7 +124,7 @@ def test_one_copy_of_a_lattice_sees_independent_uniform_numbers():
 
 @pytest.mark.slow
 def test_few_ancestors_are_reported():
-    run = rare(GEO, DEEP, measures="blocking", steps=400_000)
+    run = rare(GEO, DEEP | {"C": 46}, measures="blocking", steps=900_000)
     assert run.too_short == ("blocking",)
     assert "may be far too low" in of_kind(run.warnings, Kind.RARE_EVENT)[0]
 

@@ -40,6 +40,14 @@ def events_per_time(network: Network) -> float:
     return 2 * float(visits + sum(1 / cycle for cycle in cycles)) * _OUT_OF_STEP
 
 
+def _busiest_pace(network: Network) -> float:
+    """Return about how many events come in a unit of time while very many servers are busy."""
+    served = network.station_of >= 0
+    rates, stations = network.service_rates[served], network.station_of[served]
+    busy = np.minimum(network.servers[stations], 4 * network.flows[served] / rates + 10)
+    return events_per_time(network) + float((busy * rates).max())
+
+
 class _ByEvents(Mover):
     """A step is the mean time between events, and the unit of times among sums and features.
 
@@ -55,6 +63,7 @@ class _ByEvents(Mover):
         self.point, self.network, self.pace = point, network, events_per_time(network)
         self.plain, self._tick = EventPath(network, "time", 0, names), at.tick_of(network)
         self._span, self._copiers = 1 / self.pace / self._tick, PerThread()
+        self.fineness = min(max(2 * self.pace / _busiest_pace(network), 1 / 16), 1)
         self._table = hazards_of(at.all_laws(network), self._tick)
         self._guide = (
             None if importance is None else Guide(importance, point, point.model.countable)
@@ -182,7 +191,9 @@ class EventMover(_ByEvents):
         return self.plain.measures(row, steps)
 
     def move(self, states: Any, steps: int, columns: np.ndarray, rng: np.random.Generator) -> Moved:
-        return self._moved(states.words, states.offsets, np.full(len(states), steps), columns, rng)
+        return self._moved(
+            states.words, states.offsets, np.full(len(states), steps * self.fineness), columns, rng
+        )
 
     def stroll(self, state: Any, lengths: np.ndarray, rng: np.random.Generator) -> Moved:
         sources = np.append(state.offsets, np.full(len(lengths) - 1, -1))
@@ -208,7 +219,7 @@ class EventsUntil(_ByEvents):
 
     def move(self, states: Any, steps: int, columns: np.ndarray, rng: np.random.Generator) -> Moved:
         count, end = len(states), self._horizon.end
-        spans = np.full(count, steps * self._span)
+        spans = np.full(count, steps * self.fineness * self._span)
         found = self.copier.run(states.words, states.offsets, spans, columns[:0], rng, end)
         holds = self._stop.holds_for(
             self._counts(self._names, found.states[:, 1:]), len(found.states)

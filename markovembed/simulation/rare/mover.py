@@ -53,6 +53,7 @@ class Mover(ABC):
     columns: int  # of the sums
     hints = totals = clocks = 0
     longest_stage, most_copies = 1000, 2**14
+    fineness = 1.0  # what `move` takes for each step, as a share of a step of `stroll`
     has_horizon = False
     is_guided = False  # by the user's importance
     unit, pace = "steps", 1.0  # what counts as work, and how much of it a unit of time holds

@@ -135,7 +135,9 @@ class RarePath(Path):
         spend = partial(self._spend, report=report)
         for place, route in enumerate(pilot.routes):
             size = left * self._shares[place] / self._costs[place]
-            wave = run_wave(mover, route, starting_from(route, crowd), size, _CAUTION, rng, spend)
+            wave = run_wave(
+                mover, route, starting_from(mover, route, crowd), size, _CAUTION, rng, spend
+            )
             self._costs[place] += (max(wave.work / size, 1) - self._costs[place]) / 3
             sums[route.columns] += wave.sums
             worth = wave.by_ancestor / (pilot.guesses[place] or 1)

@@ -88,6 +88,7 @@ def run_pilot(
     routes, guesses = [], []
     for lead in found.leads:
         route = _first_route(found, lead, targets)
+        route = route if mover.has_horizon else replace(route, stages=found.stages)
         route, guess = _learn(
             mover, route, crowd, times, _ROUND * sizing / len(found.leads), rng, meter
         )
@@ -128,7 +129,7 @@ def _learn(
     for number in range(_ROUNDS):
         trail = Trail() if trail.size > 3 * _STATES_PER_ROUND else trail
         route, before, waves = _staged(route, stage, crowd, times), trail.size, []
-        first, copies, is_diverse = starting_from(route, crowd), 0.0, False
+        first, copies, is_diverse = starting_from(mover, route, crowd), 0.0, False
         while True:
             size = min(max(size, _FIRST_WAVE), mover.most_copies // 4 + _DIVERSE_COPIES)
             wave = run_wave(mover, route, first, size, _CAUTION, rng, meter, trail)

@@ -16,7 +16,8 @@ from markovembed.simulation.rare.waves import choose, restaged
 
 DEEPEST = 1e-100
 _FEWEST_COPIES, _MOST_COPIES, _USUAL_STAGES = 300, 2000, 300
-_MOST_COORDINATES, _STAGES_KEPT = 24, 64
+_MOST_COORDINATES, _STAGES_KEPT, _SHALLOW = 24, 64, 10
+_SURPRISE, _FEWEST_HITS = 100, 30  # the first hits may come by a very unlikely way
 _PAST_THE_EVENT = 1e-3  # other directions are searched down to this share of its chance
 _MOST_ROUTES, LEAST_ROUTE = 8, 0.002
 
@@ -66,7 +67,9 @@ def search(
         weights, urge = crowd.weights / crowd.weights.sum(), np.zeros(len(crowd.weights))
         for place, (feature, sign, share) in enumerate(directions):
             values, places, above = tails(sign * crowd.features[:, feature], weights)
-            urge += share / (above[places] + floor)
+            own = 1 / (above[places] + floor)
+            # A direction that runs deep quickly must not take the copies of the others.
+            urge += own * (share / max(np.einsum("n,n", weights, own), _SHALLOW))
             if (front := values[above > floor][-1]) > fronts[place]:
                 fronts[place], advanced_at = front, stages
         size = min(
@@ -82,9 +85,11 @@ def search(
         worth = np.einsum("nc,cm->nm", np.abs(moved.sums), targets.worth)
         if (hit := worth.any(axis=1)).any():
             before = crowd.features[rows[moved.origin[hit]]]
-            hits.append((stages, before, weights[hit, None] * worth[hit] / steps))
+            hits.append((stages, before, weights[hit, None] * worth[hit] / steps / mover.fineness))
             level = np.einsum("n,nm->m", weights, worth > 0)
-            met_at = stages if ((level > 0) & (reach == 0) & (targets.known == 0)).any() else met_at
+            met_at = (
+                stages if ((level > _SURPRISE * reach) & (targets.known == 0)).any() else met_at
+            )
             reach = np.where(level > 0, 0.8 * reach + 0.2 * level, reach)
         crowd = Crowd(moved.states, moved.features, weights * moved.goes_on)
         alive = np.flatnonzero(crowd.weights > 1e-290)
@@ -94,7 +99,9 @@ def search(
             del kept[rng.integers(len(kept) // 2)]
         if ((reach > 0) | (targets.known > 0)).all():
             is_settled = stages > max(1.6 * met_at, 1.2 * advanced_at) + 20
-            if is_settled or (done > work[0] and stages > 1.2 * met_at):
+            if is_settled or (
+                done > work[0] and stages > 1.2 * met_at and len(hits) > _FEWEST_HITS
+            ):
                 break
         elif stages > 2 * advanced_at + _USUAL_STAGES:
             break

@@ -105,7 +105,7 @@ def _evened(shares: np.ndarray, levels: np.ndarray, evenness: float) -> np.ndarr
     return shares * np.interp(levels, np.arange(len(factors)) - 0.5, factors)
 
 
-def starting_from(route: Route, crowd: Crowd) -> Crowd:
+def starting_from(mover: Mover, route: Route, crowd: Crowd) -> Crowd:
     """Return the copies with which a wave starts, given states of a plain run or the start alone.
 
     By Kac's formula, the mean of a sum in one stage is what a usual state adds up before the
@@ -114,7 +114,7 @@ def starting_from(route: Route, crowd: Crowd) -> Crowd:
     if route.importance.usual == -np.inf:
         return crowd
     first = crowd.at(np.flatnonzero(route.importance(crowd.features)[1]))
-    return first._replace(weights=first.weights / route.stage)
+    return first._replace(weights=first.weights / route.stage / mover.fineness)
 
 
 def run_wave(
