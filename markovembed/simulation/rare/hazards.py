@@ -37,7 +37,7 @@ def cumulative_hazard(law: laws.Law, times: np.ndarray) -> np.ndarray:
         return np.nan_to_num(-np.log(_survival(law, times)), nan=_LARGEST).clip(0, _LARGEST)
 
 
-def _survival(law: Any, times: np.ndarray) -> np.ndarray:
+def _survival(law: Any, times: np.ndarray) -> Any:
     match law:
         case laws.Erlang() | laws.Gamma():
             return special.gammaincc(law.shape, times * law.shape / law.mean)

@@ -49,7 +49,8 @@ class Trail:
     def equations(self) -> tuple[np.ndarray, np.ndarray, Any]:
         """Return which states were followed, their mean worth in a stage, and their moves."""
         copies = np.bincount(np.concatenate(self._copied), minlength=self.size)
-        worth = np.bincount(*map(np.concatenate, zip(*self._worth)), minlength=self.size)
+        earners, earned = map(np.concatenate, zip(*self._worth))
+        worth = np.bincount(earners, earned, self.size)
         parents, children, chances = map(np.concatenate, zip(*self._moves))
         moves = (chances / copies[parents], (parents, children))
         shape = (self.size, self.size)

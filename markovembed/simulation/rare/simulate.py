@@ -238,7 +238,7 @@ def _by_events(
 def _over_time(plan: RarePlan, outcome: Outcome, splitting: Splitting, warnings: tuple) -> OverTime:
     when: Any = plan.point.model.when
     runs, paths = plan.runs, [copy.copy(plan.path) for _ in when.at]
-    assessed, high, bounded = [outcome.found], math.inf, []
+    assessed, high, bounded = [outcome.found], math.inf, list[float]()
     for place in reversed(range(len(paths) - 1)):
         paths[place].shown = place
         high = min(high, assessed[0].estimates[REACHED].interval[1])
@@ -261,7 +261,11 @@ def _over_time(plan: RarePlan, outcome: Outcome, splitting: Splitting, warnings:
         f"{splitting.note()} {100 * runs.confidence:.6g}% intervals; seed {runs.seed}.",
         *["Time is counted in steps."] * (not plan.point.model.continuous),
     ]
-    evidence = {"replications": runs.replications, "seed": runs.seed, "confidence": runs.confidence}
+    evidence: dict[str, Any] = {
+        "replications": runs.replications,
+        "seed": runs.seed,
+        "confidence": runs.confidence,
+    }
     evidence |= {"estimator": "rare", "splitting": splitting.to_dict()}
     if outcome.precision_reached is not None:
         evidence["precision_reached"] = outcome.precision_reached

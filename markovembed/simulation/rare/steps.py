@@ -104,7 +104,7 @@ class _BySteps(Mover):
     def _counts(self, names: Sequence[str], states: np.ndarray, rewards: Any) -> np.ndarray:
         model = self.point.model
         counts = [model.countable[name] for name in names]
-        earned = rewards() if any(count.rewards for count in counts) else None
+        earned: Any = rewards() if any(count.rewards for count in counts) else None
         values = [
             count.along(self.point.layout, model.measures, states, earned) for count in counts
         ]
@@ -240,7 +240,7 @@ class StepsUntil(_BySteps):
         return np.column_stack([states, clock, entering]), features, work
 
     def _hints(self, states: np.ndarray, rewards: Any) -> Any:
-        earned = rewards() if self._stop.rests_on_rewards else None
+        earned: Any = rewards() if self._stop.rests_on_rewards else None
         return self._horizon.margins(
             self._stop, self._stop.values(states, earned), self.point, len(states)
         )
