@@ -244,7 +244,7 @@ def test_a_network_with_no_chain_goes_to_events_by_itself():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"estimator": "fluid"}, "fluid estimator does not apply to an event simulation"),
+        ({"estimator": "fluid"}, "unless it is combined or rare. For fluid"),
         ({"estimator": "combine"}, "combined"),
         ({"estimator": "combined", "degree": 2}, "degree.* does not apply to an event"),
     ],

@@ -119,8 +119,8 @@ def planned_path(
     if estimator not in ("standard", "combined"):
         require_known("estimator", estimator, ESTIMATORS)
         raise ParameterError(
-            f"The {estimator} estimator does not apply to an event simulation. The combined "
-            f"estimator does, or give {option('steps')} if the network has a Markov chain."
+            f"{option('estimator')} does not apply to an event simulation unless it is combined or "
+            f"rare. For {estimator}, give {option('steps')} if the network has a Markov chain."
         )
     if runs.replications * len(network.classes) > MAX_REPLICATIONS_TIMES_CLASSES:
         raise TooLargeError(

@@ -54,10 +54,12 @@ def _strides() -> np.ndarray:
 def spread_keys(copies: int, steps: int, rng: np.random.Generator) -> np.ndarray:
     """Return a key for each step of each copy in turn.
 
+    Independent keys would miss 300 here by about 14.
+
     >>> from markovembed.modeling.sampling import random_unit
     >>> keys = spread_keys(1000, 1, np.random.default_rng(1)).tolist()
-    >>> abs(sum(random_unit(key, 1) < 0.3 for key in keys) - 300) <= 4
-    True
+    >>> sum(random_unit(key, 1) < 0.3 for key in keys)
+    301
     """
     shifts = rng.integers(2**64, size=steps, dtype=np.uint64)
     bits = np.arange(copies, dtype=np.uint64)[:, None] * np.resize(_strides(), steps) + shifts
