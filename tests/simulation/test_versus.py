@@ -123,7 +123,8 @@ def test_the_replications_values_give_the_estimate_and_its_error(options):
 @pytest.mark.parametrize("estimator", ["standard", "combined"])
 @pytest.mark.parametrize("unit", ["steps", "customers"])
 def test_intervals_on_differences_cover(unit, estimator):
-    asked = {unit: 60_000, "estimator": estimator, "versus": {"job.service": 1.6}}
+    length = {"steps": 200_000, "customers": 60_000}[unit]
+    asked = {unit: length, "estimator": estimator, "versus": {"job.service": 1.6}}
     gaps = [
         me.simulate(queue(1.5), measures="jobs", seed=seed, **asked)["jobs"].difference
         for seed in range(100)
