@@ -183,7 +183,8 @@ def allow_for_unseen(
     been 0, and any other might have been 1 more or less.
     """
     sums, length = batches.total
-    means = batches.sums / batches.lengths[:, None]
+    held = batches.lengths > 0  # a piece that ran on to the end of a cycle can leave the next empty
+    means = batches.sums[held] / batches.lengths[held, None]
     still = np.ptp(means, axis=0) <= 1e-12 * np.abs(means).max(axis=0)
     events = min(unseen_events(confidence), length)
     others = [

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import markovembed as me
+from markovembed.simulation import analysis
 from markovembed.simulation.analysis import estimate
 from markovembed.simulation.batches import Batches
 from markovembed.simulation.events.path import EventPath
@@ -85,3 +86,14 @@ def test_any_measure_of_any_network_runs_to_a_precision(service, options, measur
 def test_an_option_that_does_not_apply_is_refused_by_name(options, refused):
     with pytest.raises(me.ParameterError, match=f"`{refused}=` does not apply"):
         me.simulate(queue(), **options)
+
+
+def test_an_empty_piece_does_not_hide_a_reward_that_never_changed():
+    batches = Batches(np.zeros((3, 1)), np.array([50.0, 0.0, 50.0]))
+
+    def share(sums, length):
+        return {"lost": sums[0] / length}
+
+    found = analysis.estimate(batches, share)
+    analysis.allow_for_unseen(found, batches, share, 0.95)
+    assert found.estimates["lost"].interval == pytest.approx((0, 0.03), abs=1e-4)
