@@ -124,7 +124,7 @@ def combined(study: EstimatorStudy) -> Table:
     notes = [
         f"{study.replications} replications of {STEPS:,} steps from empty, with no pilot run.",
         "Above load 0.8 the true mean is from a run of 2·10⁸ steps.",
-        "Equal time compares whole replications, fit and interval included. The next column "
+        "Equal time compares whole replications, with set-up, fit and interval. The next column "
         "charges the standard estimator for its compiled loop alone.",
     ]
     columns += ["at equal time", "against the bare loop", "coverage", "too short"]
