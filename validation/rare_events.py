@@ -1,6 +1,6 @@
 """Rare events by splitting, against exact values.
 
-    python -m validation.rare_events                      # about 8 minutes on two cores
+    python -m validation.rare_events                      # about 15 minutes on two cores
     python -m validation.rare_events --steps 1e7 --seeds 100 --only failure
 
 Each case is run once to a half-width of 10% within 10⁸ steps, and for coverage with `--seeds` seeds

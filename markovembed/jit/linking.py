@@ -35,13 +35,6 @@ class _Library(codegen.JITCodeLibrary):
             return SimpleNamespace(set_env=lambda name, environment: None)
         return self._codegen
 
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
-        for function in module.functions:
-            if not function.is_declaration:
-                manager, builder = self._codegen._function_pass_manager()
-                manager.run(function, builder)
-
     def _optimize_final_module(self) -> None:
         if self._runs:
             super()._optimize_final_module()
