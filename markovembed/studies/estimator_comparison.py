@@ -79,9 +79,10 @@ def summarise(
     rows = []
     for name, sample in samples.items():
         values, low, high, short, seconds = sample.T
-        reduction = variance_ratio(yardstick, float(values.var()))
-        if is_blind and _is_blind(sample):
+        if is_blind and (_is_blind(sample) or math.isnan(yardstick)):
             reduction = 1.0 if name == first else math.nan
+        else:
+            reduction = variance_ratio(yardstick, float(values.var()))
         usual, plain = np.median(seconds), np.median(standard[:, 4])  # a first run may compile
         cost = usual / plain if plain else math.nan
         constants = known if name in known else None

@@ -135,3 +135,15 @@ def test_a_difference_is_held_against_independent_runs(cli):
     assert (apart["estimator"], common["estimator"]) == ("independent", "standard")
     assert common["exact_value"] == pytest.approx(exact[1] - exact[0])
     assert common["reduction"] > 3 and min(apart["coverage"], common["coverage"]) >= 0.75
+
+
+@pytest.mark.parametrize(("constants", "reduction"), [({}, np.nan), ({"standard": 2e-9}, 3e6)])
+def test_runs_that_miss_a_rare_event_are_no_yardstick(constants, reduction):
+    blind = np.array([[0, 0, 3e-3, 0, 1.0]] * 3)
+    seeing = np.array([[value, 0, 1e-8, 0, 1.0] for value in (1e-9, 2e-9, 3e-9)])
+    exact = {"value": 2e-9, "error": 0, "constants": constants}
+    samples = {"standard": blind, "rare": seeing}
+    standard, rare = study_module.summarise({}, samples, exact, 1000, 0.95)
+    assert standard.reduction == 1 and rare.reduction == pytest.approx(reduction, nan_ok=True)
+    study = study_module.EstimatorStudy("queue", (standard, rare), 1, (), "lost", 1000, 3, 0.95)
+    assert "rare" in str(study) and len(plot_estimators(study).axes) == 3
